@@ -34,6 +34,8 @@ _DENSITY_SECONDS = {True: 1.5e-8, False: 4e-8}
 _INTEGRATION_SECONDS = 1.5
 _LATTICE_OVERRUN = 4
 _MOST_AUTO_LATTICE = 20_000
+# Seconds for a lattice that takes the place of a smaller design which has proved too rough.
+_RESCUE_SECONDS = 90
 # Fewer quasi-random points than this do worse than a composite design, and more change nothing visible.
 _FEWEST_DRAWS, _MOST_DRAWS = 256, 4096
 # Seconds of Python for the gradients of a search, which come one at a time.
@@ -173,6 +175,11 @@ class Effort:
     def most_lattice_points(self) -> float:
         """Beyond this many, "auto" turns to a smaller design."""
         return min(_LATTICE_OVERRUN * _INTEGRATION_SECONDS / self.seconds, _MOST_AUTO_LATTICE)
+
+    @property
+    def most_rescue_points(self) -> float:
+        """Beyond this many, a rough design stands, with its warning."""
+        return min(_RESCUE_SECONDS / self.seconds, _MOST_AUTO_LATTICE)
 
     def importance_points(self, most: float) -> int:
         """A power of two, or 0 where too few are affordable."""

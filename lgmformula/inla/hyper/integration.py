@@ -10,6 +10,7 @@ from lgmformula.errors import TooLargeError
 from lgmformula.inla.effort import lattice_allowance, sounds_out
 from lgmformula.inla.field.assembly import LOG_2PI
 from lgmformula.inla.hyper import composite
+from lgmformula.inla.hyper.bending import bent_design
 from lgmformula.inla.hyper.grid import Grid, expected_points, explore, neighbours
 from lgmformula.inla.hyper.guided import Cloud, guided
 from lgmformula.inla.hyper.search import Mode
@@ -20,6 +21,8 @@ from lgmformula.priors.space import HyperSpace
 
 MOST_GRID_AXES, _MOST_AUTO_AXES = 6, 4
 _MOST_POINTS = 200_000
+# Among more hyperparameters, a few hundred points are too far apart to krige.
+_MOST_BENT_AXES = 8
 # A surrogate whose points keep less of their effective number than this is not relied on.
 _TRUSTED = 0.5
 
@@ -92,12 +95,29 @@ def _integrate(target: Target, mode: Mode, scheme: str, others: list[Mode], brie
             target.allowance = lattice_allowance(brief)
         grid = explore(target, mode, resolution, most, others)
         if grid is not None:
-            return Integration("grid", grid.points, grid.log_weights, grid.outer, _cut_off(grid), grid)
+            return _on_lattice(grid)
         if target.is_overdue and (found := _guided(target, mode, spare)):
             return found
     if scheme == "grid":
         raise grid_too_large(d, f"{most:,} points for this model")
-    return _from_stand_in(target, mode, target.seen_effort.importance_points(room) if scheme == "auto" else 0)
+    draws = target.seen_effort.importance_points(room) if scheme == "auto" else 0
+    if draws or not 1 < d <= _MOST_BENT_AXES:
+        return _from_stand_in(target, mode, draws)
+    found, most = _bent(target, mode), int(min(effort.most_rescue_points, room))
+    if found.doubts and wanted and not brief and expected_points(mode, resolution) < most / 4:
+        grid = explore(target, mode, resolution, most, others)
+        return found if grid is None else _on_lattice(grid)
+    return found
+
+
+def _on_lattice(grid: Grid) -> Integration:
+    return Integration("grid", grid.points, grid.log_weights, grid.outer, _cut_off(grid), grid)
+
+
+def _bent(target: Target, mode: Mode) -> Integration:
+    found = bent_design(target, mode)
+    doubts, outer = (_MISSHAPEN,) if found.rough else (), np.zeros(len(found.points), bool)
+    return Integration("ccd", found.points, found.log_weights, outer, doubts, cloud=found.cloud)
 
 
 def _guided(target: Target, mode: Mode, count: int) -> Integration | None:
