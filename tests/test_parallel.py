@@ -152,8 +152,9 @@ def test_ctrl_c_stops_the_work_and_restores_blas(n_jobs):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         time.sleep(0.02)
 
-    # Python discards an interrupt that lands in a finaliser, and earlier tests leave many to run.
+    # Python discards an interrupt that lands in a finaliser, or in a callback of the collector.
     gc.collect()
+    gc.disable()
     # A shell that runs the tests in the background has them ignore the signal.
     started, before, handler = [], blas_threads(), signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -161,6 +162,7 @@ def test_ctrl_c_stops_the_work_and_restores_blas(n_jobs):
             workers.map(work, range(1000), "work")
     finally:
         signal.signal(signal.SIGINT, handler)
+        gc.enable()
     time.sleep(0.3)
     assert len(started) < 20
     assert blas_threads() == before

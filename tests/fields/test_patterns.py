@@ -18,10 +18,9 @@ def model(formula, rows):
     return LGM(formula, rows, family="point_process", exposure="area")
 
 
-@pytest.fixture(scope="module")
-def simulated():
+def pattern(seed):
     """The events, and the truth on a grid. The field has range 4 and sd 0.7, by its spectrum on a torus."""
-    rng, side = np.random.default_rng(2), 10 / CELLS
+    rng, side = np.random.default_rng(seed), 10 / CELLS
     waves = 2 * np.pi * np.fft.fftfreq(2 * CELLS, side)
     spectrum = (8 / 4**2 + waves[:, None] ** 2 + waves**2) ** -2.0
     noise = np.fft.fft2(rng.normal(size=spectrum.shape))
@@ -30,6 +29,11 @@ def simulated():
     events = np.repeat(corners, rng.poisson(np.exp(truth) * side**2), axis=0)
     grid = pd.DataFrame(corners + side / 2, columns=["x", "y"]).assign(truth=truth)
     return events + side * rng.random(events.shape), grid[::37]
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    return pattern(2)
 
 
 @pytest.fixture(scope="module")
@@ -46,11 +50,18 @@ def test_the_intensity_is_recovered(simulated, results):
     events, grid = simulated
     found = results.predict(grid, kind="link")
     assert np.corrcoef(found["mean"], grid.truth)[0, 1] > 0.8
-    # One field's errors are correlated, so its coverage strays from 95% with an sd of about 3%.
-    assert grid.truth.between(found.lower, found.upper).mean() > 0.85
     assert 100 * results.predict(grid)["mean"].mean() == pytest.approx(len(events), rel=0.02)
     for name, truth in (("field.range", 4), ("field.sd", 0.7)):
         assert results.hyper.lower[name] < truth < results.hyper.upper[name]
+
+
+def test_the_intervals_hold_the_intensity():
+    # One field's errors are correlated, so its coverage strays from 95% with an sd of about 3%.
+    held = []
+    for events, grid in map(pattern, range(6)):
+        found = model(ON_MESH, MESH.quadrature(events, WINDOW)).fit().predict(grid, kind="link")
+        held.append(grid.truth.between(found.lower, found.upper).mean())
+    assert 0.91 < np.mean(held) < 0.98
 
 
 def test_the_posterior_is_that_from_counts_on_a_grid(simulated, results):
