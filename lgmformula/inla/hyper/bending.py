@@ -27,7 +27,7 @@ _ROUNDS, _POINTS_EACH = 14, 3
 # The normal scores of a 95% interval's limits and of the median.
 _WATCHED = np.array([-1.96, 0, 1.96])
 # The share of an interval's width by which those may still move, and that above which they are rough.
-_SETTLED, _ROUGH = 0.013, 0.05
+_SETTLED, _ROUGH = 0.008, 0.05
 # The kurtosis, over a normal's, above which the mass lies in arms that no one bend follows. Among two
 # hyperparameters the points are dense enough to find them all the same.
 _BRANCHED = 1.3

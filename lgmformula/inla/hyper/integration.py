@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from lgmformula._typing import Bools, Floats
 from lgmformula.errors import TooLargeError
-from lgmformula.inla.effort import lattice_allowance, sounds_out
+from lgmformula.inla.effort import Resolution, lattice_allowance, sounds_out
 from lgmformula.inla.field.assembly import LOG_2PI
 from lgmformula.inla.hyper import composite
 from lgmformula.inla.hyper.bending import bent_design
@@ -21,6 +21,8 @@ from lgmformula.priors.space import HyperSpace
 
 MOST_GRID_AXES, _MOST_AUTO_AXES = 6, 4
 _MOST_POINTS = 200_000
+# Long tails can give a lattice this many times the points that a Gaussian posterior would have.
+_MARGIN = 4
 # Among more hyperparameters, a few hundred points are too far apart to krige.
 _MOST_BENT_AXES = 8
 # A surrogate whose points keep less of their effective number than this is not relied on.
@@ -74,47 +76,72 @@ def _integrate(target: Target, mode: Mode, scheme: str, others: list[Mode], brie
     if scheme == "eb" or not d:
         log_weight = mode.point.log_density + 0.5 * (d * LOG_2PI - np.linalg.slogdet(mode.precision)[1])
         return Integration("eb" if d else "none", mode.point, log_weight, np.zeros(1, bool))
-    each = mode.point.latent.size + mode.point.sites.size
-    room = capacity() / (8 * each)
-    count = guided_points(target, mode, others, brief) if scheme == "auto" else 0
-    if count and (found := _guided(target, mode, count)):
-        return found
-    effort, most = target.seen_effort if count else target.effort, int(min(_MOST_POINTS, room))
-    resolution = effort.resolution(d)
-    if scheme == "auto" and d > 2:
-        most = int(min(most, effort.most_lattice_points))
-    wanted = scheme == "grid" or (scheme == "auto" and d <= _MOST_AUTO_AXES)
-    if wanted and expected_points(mode, resolution) < most / (4 if scheme == "auto" else 1):
-        spare = (
-            target.seen_effort.guided_points(d, mode.widest_sd, brief)
-            if scheme == "auto" and not count
-            else 0
-        )
-        is_awkward = target.propagated and sounds_out(target.evidence, d, mode.widest_sd)
-        if spare and is_awkward and not _has_rival(mode, others):
-            target.allowance = lattice_allowance(brief)
-        grid = explore(target, mode, resolution, most, others)
-        if grid is not None:
-            return _on_lattice(grid)
-        if target.is_overdue and (found := _guided(target, mode, spare)):
-            return found
-    if scheme == "grid":
+    room = capacity() / (8 * (mode.point.latent.size + mode.point.sites.size))
+    if scheme == "auto":
+        return _automatic(target, mode, others, brief, room)
+    if scheme == "ccd":
+        return _composite(target, mode)
+    most = int(min(_MOST_POINTS, room))
+    found = _lattice(target, mode, others, target.effort.resolution(d), most, 1)
+    if found is None:
         raise grid_too_large(d, f"{most:,} points for this model")
-    draws = target.seen_effort.importance_points(room) if scheme == "auto" else 0
-    if draws or not 1 < d <= _MOST_BENT_AXES:
-        return _from_stand_in(target, mode, draws)
-    found, most = _bent(target, mode), int(min(effort.most_rescue_points, room))
-    if found.doubts and wanted and not brief and expected_points(mode, resolution) < most / 4:
-        grid = explore(target, mode, resolution, most, others)
-        return found if grid is None else _on_lattice(grid)
     return found
 
 
-def _on_lattice(grid: Grid) -> Integration:
+def _automatic(target: Target, mode: Mode, others: list[Mode], brief: bool, room: float) -> Integration:
+    """The cheapest scheme that suits the model, or a lattice after all if that one proves rough."""
+    d, count = len(mode.theta), guided_points(target, mode, others, brief)
+    found = _guided(target, mode, count) if count else None
+    effort, is_ridged = target.seen_effort if count else target.effort, _is_ridged(target, mode)
+    resolution, most = effort.resolution(d), min(effort.most_lattice_points if d > 2 else _MOST_POINTS, room)
+    if found is None and d <= (MOST_GRID_AXES if is_ridged else _MOST_AUTO_AXES):
+        spare = 0 if count or is_ridged else target.seen_effort.guided_points(d, mode.widest_sd, brief)
+        is_awkward = target.propagated and sounds_out(target.evidence, d, mode.widest_sd)
+        if spare and is_awkward and not _has_rival(mode, others):
+            target.allowance = lattice_allowance(brief)
+        found = _lattice(target, mode, others, resolution, most)
+        if found is None and target.is_overdue:
+            found = _guided(target, mode, spare)
+        if found is not None:
+            return found
+    if found is None:
+        draws = 0 if is_ridged else target.seen_effort.importance_points(room)
+        found = _from_stand_in(target, mode, draws) if draws else _composite(target, mode)
+        most = min(effort.most_rescue_points, room)
+    if not found.doubts or brief or d > MOST_GRID_AXES:
+        return found
+    return _lattice(target, mode, others, resolution, most) or found
+
+
+def _is_ridged(target: Target, mode: Mode) -> bool:
+    """Whether a field's sd and range trade off along a curve, which only kriging or a lattice follows."""
+    problem = target.evidence.assembly.problem
+    return len(mode.theta) <= _MOST_BENT_AXES and any(
+        block.free.keys() >= {"sd", "range"}
+        for block, _ in problem.space.blocks_of(problem.space.coordinates)
+    )
+
+
+def _lattice(
+    target: Target,
+    mode: Mode,
+    others: list[Mode],
+    resolution: Resolution,
+    most: float,
+    margin: float = _MARGIN,
+) -> Integration | None:
+    """None if it has over ``most`` points, or is expected to come within a factor ``margin`` of that."""
+    if margin * expected_points(mode, resolution) >= int(most):
+        return None
+    grid = explore(target, mode, resolution, int(most), others)
+    if grid is None:
+        return None
     return Integration("grid", grid.points, grid.log_weights, grid.outer, _cut_off(grid), grid)
 
 
-def _bent(target: Target, mode: Mode) -> Integration:
+def _composite(target: Target, mode: Mode) -> Integration:
+    if not 1 < len(mode.theta) <= _MOST_BENT_AXES:
+        return _from_stand_in(target, mode, 0)
     found = bent_design(target, mode)
     doubts, outer = (_MISSHAPEN,) if found.rough else (), np.zeros(len(found.points), bool)
     return Integration("ccd", found.points, found.log_weights, outer, doubts, cloud=found.cloud)
@@ -140,10 +167,12 @@ def _cut_off(grid: Grid) -> tuple[str, ...]:
 def guided_points(target: Target, mode: Mode, others: list[Mode], brief: bool = False) -> int:
     """How many points "auto" takes with a surrogate's guidance, or 0 if it uses none."""
     d, effort = len(mode.theta), target.seen_effort
+    if _is_ridged(target, mode):
+        return 0
     if d <= _MOST_AUTO_AXES:
         # It only takes the place of a slow lattice, and never of one that would hold a second mode.
         points = expected_points(mode, effort.resolution(d)) if target.propagated and d else 0
-        is_affordable = points < target.effort.most_lattice_points / 4
+        is_affordable = points < target.effort.most_lattice_points / _MARGIN
         if _has_rival(mode, others) or not (is_affordable and effort.lattice_is_slow(points, mode.widest_sd)):
             return 0
     return effort.guided_points(d, mode.widest_sd, brief)

@@ -46,7 +46,7 @@ def test_one_hyperparameter(groups, sd):
     assert results.log_marginal_likelihood == pytest.approx(exact.log_evidence, abs=0.005)
 
 
-@pytest.mark.parametrize(("scheme", "tolerance"), [("auto", 0.01), ("grid", 0.01), ("ccd", 0.1)])
+@pytest.mark.parametrize(("scheme", "tolerance"), [("auto", 0.01), ("grid", 0.01), ("ccd", 0.04)])
 @pytest.mark.parametrize(("groups", "sd"), [(4, 2.0), (8, 1.0), (8, 0.0), (60, 0.5)])
 def test_two_hyperparameters(groups, sd, scheme, tolerance):
     data = one_way(2, groups, sd=sd)
