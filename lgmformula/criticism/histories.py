@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax
 
 from lgmformula._typing import Floats, Hyper, Ints
-from lgmformula.criticism.removal import COVERING_NODES, covering_nodes
+from lgmformula.criticism.removal import COVERING_NODES, covering_nodes, log_total
 from lgmformula.inla.field.conditional import Conditional, hermite
 from lgmformula.inla.field.evidence import Evidence
 from lgmformula.inla.problem import Problem
@@ -97,7 +97,7 @@ class Histories:
         eta, log_mass = line.at(z[:, 0]), log_mass[:, 0]
         value = self._total(evidence.family.log_density(response, eta, hyper))
         survival = np.prod(1 - evidence.family.cdf(response, eta, hyper), axis=-1, where=self.weights > 0)
-        log_density = logsumexp(log_mass + value, axis=0) + line.offset + line.variance / 2
+        log_density = log_total(log_mass + value) + line.offset + line.variance / 2
         return log_density, 1 - np.sum(np.exp(log_mass) * survival, axis=0)
 
     def log_predictive(self, evidence: Evidence, hyper: Hyper, prior: Joint, near: Floats) -> Floats:
@@ -108,7 +108,7 @@ class Histories:
         value = self._total(
             evidence.family.log_density(evidence.response[self.spells], line.at(z[:, 0]), hyper)
         )
-        return logsumexp(log_mass[:, 0] + value, axis=0) + line.offset + line.variance / 2
+        return log_total(log_mass[:, 0] + value) + line.offset + line.variance / 2
 
     def log_likelihoods(self, state: Conditional, normal: Joint, nodes: int) -> tuple[Floats, Floats, Floats]:
         """At nodes of the posterior: their log mass, and the log likelihood's mean and variance there."""
@@ -152,6 +152,8 @@ def batches(problem: Problem, rows: Ints) -> list[Histories]:
 
 def normals(state: Conditional, groups: list[Histories]) -> Iterator[tuple[Histories, Joint]]:
     """At the state's one point. A spell's predictor is its row's plus some of the baseline."""
+    if not groups:
+        return
     design, size = state.design, state.evidence.assembly.size
     nodes, columns = np.empty(0, np.int64), np.empty((0, size))
     for group in groups:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from lgmformula._typing import Bools, Floats, Ints
 from lgmformula.inla import effort
@@ -52,6 +51,14 @@ def fit_at_point(
     return state
 
 
+def log_total(logs: Floats) -> Floats:
+    """log(sum(exp)) down the first axis. SciPy's spends several times as long on checks of a small array."""
+    top = logs.max(axis=0)
+    top = np.where(np.isfinite(top), top, 0)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(logs - top).sum(axis=0))
+
+
 def covering_nodes(
     prior: tuple[Floats, Any], near: tuple[Floats, Floats], count: int = COVERING_NODES
 ) -> tuple[Floats, Floats]:
@@ -66,7 +73,7 @@ def covering_nodes(
     u = -low + (low + high) * np.linspace(0, 1, count)[:, None, None]
     eta = centre + scale * np.sinh(u)
     log_mass = np.log(np.cosh(u)) - 0.5 * ((eta - mean) / sd) ** 2
-    return eta, log_mass - logsumexp(log_mass, axis=0)
+    return eta, log_mass - log_total(log_mass)
 
 
 def uncovered(posterior: Posterior, index: Ints, before: Floats, after: Floats, times: float = 4) -> Bools:

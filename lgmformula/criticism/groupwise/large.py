@@ -13,7 +13,7 @@ from lgmformula._typing import Floats, Ints
 from lgmformula.criticism.conflict.routes.ladder import GROWTH, Rung, sample
 from lgmformula.criticism.conflict.workspace import Shared
 from lgmformula.criticism.groupwise.answers import TOLERANCE, Answers
-from lgmformula.criticism.groupwise.reduced import Question, Reduced, Summary, row_densities, rows_total
+from lgmformula.criticism.groupwise.reduced import OwnRows, Question, Reduced, Summary, rows_total
 from lgmformula.criticism.groupwise.shortcuts import is_uncovered
 from lgmformula.criticism.removal import fit_at_point, without
 from lgmformula.inla.hyper.emulation import Gaussian, monomials
@@ -105,11 +105,12 @@ class _Missed(NamedTuple):
 def _elpd_rows(shared: Shared, test: int, after: Floats, missed: _Missed) -> Floats:
     posterior, evidence, densities = shared.posterior, shared.between_evidence(test), []
     index, weights = thin(posterior.points.theta, after, 2 * len(posterior.mode.theta) + 2, careful=True)
+    own = OwnRows(posterior, shared.plan.within(test))
     for point in index:
         state = conditional(posterior.evidence, posterior.points[[point]])[0]
         others = without(state, evidence)[0]
         others.eta += missed.eta
-        densities.append(row_densities(posterior, others, shared.plan.within(test), state.eta))
+        densities.append(own.log_densities(others, state.eta))
     return rows_total(weights[None], np.vstack(densities)[None])
 
 

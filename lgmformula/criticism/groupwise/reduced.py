@@ -191,22 +191,29 @@ def histories_total(centre: Conditional, nodes: Nodes, side: Side) -> Floats:
     return total
 
 
-def row_densities(posterior: Posterior, others: Conditional, rows: Ints, peaks: Floats) -> Floats:
-    """The same for the user's rows among some, from a state that lacks them: (points, rows).
+class OwnRows:
+    """The user's rows among some of the engine's, each to be predicted on its own."""
 
-    ``peaks`` is about where the full fit puts the predictors of all the rows, at each point. A Cox model's
-    state must have a single point.
-    """
-    evidence, problem = posterior.evidence, posterior.evidence.assembly.problem
-    plain, hyper = rows[~problem.spells[rows]], others.priors.family
-    prior = others.eta[:, plain], others.variance[:, plain]
-    found = [
-        log_predictive(evidence, plain, hyper, prior, (peaks[:, plain], posterior.centre.variance[:, plain]))
-    ]
-    if len(with_spells := np.unique(problem.row_owners[rows[problem.spells[rows]]])):
-        for group, normal in histories.normals(others, histories.batches(problem, with_spells)):
+    def __init__(self, posterior: Posterior, rows: Ints) -> None:
+        problem = posterior.evidence.assembly.problem
+        owners = np.unique(problem.row_owners[rows[problem.spells[rows]]])
+        self._posterior, self._plain = posterior, rows[~problem.spells[rows]]
+        self._histories = histories.batches(problem, owners) if len(owners) else []
+
+    def log_densities(self, others: Conditional, peaks: Floats) -> Floats:
+        """From a state that lacks the rows: (points, rows).
+
+        ``peaks`` is about where the full fit puts the predictors of all the rows, at each point. A Cox
+        model's state must have a single point.
+        """
+        evidence, plain, hyper, found = self._posterior.evidence, self._plain, others.priors.family, []
+        if len(plain):
+            prior = others.eta[:, plain], others.variance[:, plain]
+            near = peaks[:, plain], self._posterior.centre.variance[:, plain]
+            found.append(log_predictive(evidence, plain, hyper, prior, near))
+        for group, normal in histories.normals(others, self._histories):
             found.append(group.log_predictive(evidence, hyper, normal, peaks[0, group.spells])[None])
-    return np.hstack(found)
+        return np.hstack(found)
 
 
 def rows_total(weights: Floats, densities: Floats) -> Floats:

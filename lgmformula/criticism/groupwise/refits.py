@@ -6,7 +6,7 @@ from scipy.special import logsumexp, softmax
 from lgmformula._typing import Floats
 from lgmformula.criticism.conflict.workspace import Shared
 from lgmformula.criticism.groupwise.answers import Answers
-from lgmformula.criticism.groupwise.reduced import Question, moments, row_densities, rows_total
+from lgmformula.criticism.groupwise.reduced import OwnRows, Question, moments, rows_total
 from lgmformula.criticism.removal import cut_short
 from lgmformula.errors import FitError
 from lgmformula.inla.field.evidence import Evidence
@@ -51,11 +51,11 @@ def _predicted(shared: Shared, test: int, evidence: Evidence, answers: Answers) 
     size = _POINTS_FOR_EACH_AXIS[int(has_spells)] * len(others.mode.theta) + 1
     index, weights = thin(others.points.theta, others.weights, size, careful=True)
     peaks = row_peaks(posterior, others.points.theta[index], np.arange(assembly.count))[0]
-    terms, densities = np.empty(len(index)), []
+    own, terms, densities = OwnRows(posterior, rows), np.empty(len(index)), []
     each = footprint(evidence, others.propagated)
     for part in chunks(len(index), each, each if has_spells else _BATCH):
         state, terms[part] = conditional(evidence, others.points[index[part]])
-        densities.append(row_densities(posterior, state, rows, peaks[part]))
+        densities.append(own.log_densities(state, peaks[part]))
     # The full fit's evidence has the next term of the Laplace expansion, so this one needs it too.
     log_evidence = others.log_marginal_likelihood + logsumexp(terms, b=weights)
     answers.elpd[0] = posterior.log_marginal_likelihood - log_evidence
