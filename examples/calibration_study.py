@@ -212,7 +212,7 @@ def masking_table(runs: pd.DataFrame) -> str:
     for (method, unmask), part in runs.groupby(["method", "unmask"]):
         some, none = part[part.odd > 0], part[part.odd == 0]
         shares = (some.found == ODD, some.share, none.share)
-        rows.append([str(method), str(unmask), *map(percentage, shares), f"{none['false'].mean():.2f}"])
+        rows.append([str(method), str(unmask), *map(percentage, shares), f"{none['false'].mean():.3f}"])
     header = ["All five found", "False discovery rate", "The same, none shifted", "Flags, none shifted"]
     return markdown(["`method`", "`unmask`", *header], rows, 2)
 

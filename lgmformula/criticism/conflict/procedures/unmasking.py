@@ -29,7 +29,8 @@ _TRIMMED = 0.4
 _LEAST_CORE = 6
 # Any data look odd beside their own best part, so only strong evidence may add flags. These multiples of
 # Bonferroni's bound are for one flagged group's p-value, and for the median of those that the search finds.
-_STRONG_ALONE, _STRONG_TOGETHER = 0.05, 2.0
+# At 1, five of 25 groups that are six sds out would be missed in one data set of ten.
+_STRONG_ALONE, _STRONG_TOGETHER = 0.05, 1.5
 # Nine in ten of the sets that pass that by chance are this small, so those must do better.
 _FEW, _STRONG_FEW = 3, 0.25
 _MOST_STARTS, _MOST_ROUNDS = 3, 8
