@@ -19,11 +19,8 @@ from lgmformula.errors import ModelError, check_choice, warn
 from lgmformula.inla.posterior import Posterior
 
 _SIDES = ["within_mean", "within_sd", "between_mean", "between_sd"]
-# One or two notes speak for themselves.
+# One or two notes speak for themselves, unless those tests have many directions.
 _FEWEST_DOUBTFUL = 3
-# Not so with more degrees of freedom, as for a whole part: there a small bias in each adds up to a false
-# alarm.
-_MANY_DIRECTIONS = 30
 
 
 class Options(NamedTuple):
@@ -86,7 +83,7 @@ def _check(design: Design, options: Options, posterior: Posterior, plan: Plan, m
 
     if method == "auto":
         return automatic.run(design, posterior, plan, by)
-    return Checked(by(plan, method), np.full(len(plan.labels), method))
+    return automatic.run_as_asked(design, plan, by, method)
 
 
 def conflict(design: Design, posterior: Posterior, plan: Plan, options: Options) -> pd.DataFrame:
@@ -157,7 +154,7 @@ def _warn_of_doubts(design: Design, found: Outcomes, method: str) -> None:
             f"are too large. That happens when the groups cross the random effects. {advice}"
         )
         return
-    if count < _FEWEST_DOUBTFUL and found.df[noted[commonest]].max() <= _MANY_DIRECTIONS:
+    if count < _FEWEST_DOUBTFUL and found.df[noted[commonest]].max() <= outcomes.MANY_DIRECTIONS:
         return
     cause = {
         outcomes.SHORTCUT: 'the shortcut is inaccurate. Use refit="auto".',

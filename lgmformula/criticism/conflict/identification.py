@@ -4,6 +4,7 @@ Random effects always have their prior to fall back on. Coefficients and flat di
 vague or proper their priors are, so they count as unknown unless some row informs them.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +21,7 @@ class Unpenalised:
     """The coefficients and the fields' flat directions, each scaled to move the rows by a unit norm."""
 
     def __init__(self, assembly: Assembly) -> None:
-        p = assembly.fixed
+        self._assembly, p = assembly, assembly.fixed
         flat = assembly.flat[:, assembly.flat[p:].any(axis=0)]
         directions = sp.hstack([sp.eye_array(assembly.size, p), sp.csr_array(flat)], format="csr")
         scale = np.sqrt(directions.power(2).T @ assembly.column_squares)
@@ -58,9 +59,22 @@ class Unpenalised:
         whole = np.linalg.norm(combination @ self.directions)
         return bool(np.linalg.norm(combination @ self.unseen(rows)) <= 1e-5 * whole)
 
-    def testable(self, node: Nodes, between: Bools) -> Floats | None:
-        """Orthonormal rows that span what the between side knows of one node; None if it knows all."""
-        unknown = node.of(self.unseen(between).T)[0]
+    def _unseen_baselines(self, rows: Bools) -> Iterator[Floats]:
+        """The nodes of each Cox baseline that none of the rows is on, scaled like the other directions."""
+        assembly = self._assembly
+        for field in assembly.problem.fields:
+            if field.is_baseline and not assembly.design[:, field.nodes][np.flatnonzero(rows)].nnz:
+                squares = assembly.column_squares[field.nodes]
+                scale = np.sqrt(np.where(squares > 0, squares, 1))
+                yield np.eye(field.model.size, assembly.size, field.start) / scale[:, None]
+
+    def testable(self, node: Nodes, between: Bools, frees_baseline: bool = False) -> Floats | None:
+        """Orthonormal rows that span what the between side knows of one node; None if it knows all.
+
+        With ``frees_baseline``, a Cox baseline that has no rows on that side is unknown too.
+        """
+        baselines = self._unseen_baselines(between) if frees_baseline else ()
+        unknown = node.of(np.vstack([self.unseen(between).T, *baselines]))[0]
         if not unknown.size:
             return None
         whole = np.linalg.norm(node.basis[0] @ self.directions[node.support[0]].toarray(), 2)

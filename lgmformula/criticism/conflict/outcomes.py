@@ -12,6 +12,9 @@ LOW_POWER = 0.2
 # Above this skewness of a side, the paper's normality is in doubt.
 MOST_SKEW = 0.5
 
+# With more degrees of freedom, as for a whole part, a small bias in each adds up to a false alarm.
+MANY_DIRECTIONS = 30
+
 NO_RESPONSES = "not testable: the group has no responses"
 NO_OTHERS = "not testable: no other rows have responses"
 NO_NODE = "not testable: the node does not enter these rows"
@@ -25,6 +28,7 @@ SKEWED = 'normality is in doubt: the within side is skewed, so prefer method="au
 WEAK = "little power: the within side leans on the prior"
 ROUGH = "the fit of the between side is doubtful"
 SAMPLED = "a contrast is calibrated by posterior draws"
+SIMULATED = 'the term has many effects with little data each, so this is method="calibrated"'
 SHORTCUT = 'the shortcut is inaccurate here: use refit="auto"'
 # The notes that put a p-value in doubt.
 DOUBTS = (WEAK, SKEWED, UNBOUNDED, SHORTCUT, ROUGH)

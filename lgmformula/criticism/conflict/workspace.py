@@ -51,9 +51,9 @@ class Shared:
             return Evidence(assembly, rows, Pooled(self.posterior, self.plan.within(test)))
         return Evidence(assembly, rows, self.borrowed(test))
 
-    def testable(self, node: Nodes) -> Floats | None:
+    def testable(self, node: Nodes, frees_baseline: bool = False) -> Floats | None:
         """Orthonormal rows that span what the between side knows of one node; None if it knows all."""
-        return self.unpenalised.testable(node, self.between_rows(node.tests[0]))
+        return self.unpenalised.testable(node, self.between_rows(node.tests[0]), frees_baseline)
 
     def seconds(self, nodes: Nodes) -> float:
         """The rough cost of the dense algebra for one group at one point."""

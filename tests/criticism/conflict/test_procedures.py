@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from lgmformula import LGM, LGMWarning, Split
+from lgmformula import LGM, LGMWarning, Likelihood, Split
 from lgmformula.criticism.conflict.procedures import unmasking
 from lgmformula.errors import ModelError
 from tests.catalogue import fitted
@@ -130,6 +130,28 @@ def test_without_a_majority_unmasking_stops_and_says_so():
     results = LGM("y ~ 1", nested([20] * 8, sd=3), se=0.1).fit()
     with pytest.warns(LGMWarning, match="no majority agrees"):
         assert results.conflict("g", unmask=True).conflict.sum() >= 4
+
+
+@pytest.mark.parametrize("family", ["exponentialsurv", "coxph"])
+@pytest.mark.parametrize("agree", [True, False])
+def test_a_part_with_one_time_for_each_effect_is_flagged_only_if_it_disagrees(family, agree):
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(50), 4)
+    level, end = rng.normal(size=50), rng.uniform(0, 4, 50)
+    time = rng.exponential(np.exp(-level if agree else 2 * level))
+    events = {"id": np.arange(50), "time": np.minimum(time, end), "event": time < end}
+    parts = {
+        "marker": Likelihood("y ~ (1 | id)", {"id": subject, "y": rng.normal(level[subject], 0.3)}),
+        "event": Likelihood('Surv(time, event) ~ f(id, copy="marker.id")', events, family),
+    }
+    results = LGM.joint(parts).fit()
+    row = results.conflict(by="part", groups=["event"], node="marker.id").squeeze()
+    assert row.p_value > 0.05 if agree else row.p_value < 0.01
+    assert 'this is method="calibrated"' in row.note
+    with pytest.warns(LGMWarning, match="little power"):
+        p_value = results.conflict(by="part", groups=["event"]).p_value.item()
+    assert p_value > 0.05 if agree else p_value < 0.01
+    if not agree:
+        assert results.conflict(by="part", groups=["event"], method="auto").p_value.item() < 0.01
 
 
 def test_bad_uses_of_unmask_are_refused():

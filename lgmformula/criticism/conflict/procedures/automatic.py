@@ -69,10 +69,18 @@ def is_shrunk(found: Outcomes) -> Bools:
     return found.prior_share * np.sqrt(found.df) > _MOST_SHRINKAGE
 
 
+def _is_far_from_normal(found: Outcomes) -> Bools:
+    return np.array([outcomes.SKEWED in note or outcomes.UNBOUNDED in note for note in found.note], bool)
+
+
+def _is_term(design: Design, plan: Plan) -> Bools:
+    return np.array([isinstance(node, str) and node in design.terms for node in plan.nodes], bool)
+
+
 def _is_doubtful(design: Design, plan: Plan, found: Outcomes, information: Floats) -> Bools:
     # For a contrast, the prior's share holds the random effects', and shrinks nothing.
-    is_predictor = [node is None or (isinstance(node, str) and node in design.terms) for node in plan.nodes]
-    is_noted = [outcomes.SKEWED in note or outcomes.UNBOUNDED in note for note in found.note]
+    is_predictor = _is_term(design, plan) | [node is None for node in plan.nodes]
+    is_noted = _is_far_from_normal(found)
     is_unsuited = ~_suits_chi_squared(design, plan, information, found.df)
     return ~np.isnan(found.p_value) & ((is_shrunk(found) & is_predictor) | is_noted | is_unsuited)
 
@@ -92,3 +100,18 @@ def run(design: Design, posterior: Posterior, plan: Plan, by: Callable[[Plan, st
     other = "calibrated" if can_simulate(design) else "sampled"
     test(np.flatnonzero(is_simulated), other)
     return Checked(found, np.where(is_simulated, other, "split"))
+
+
+def run_as_asked(design: Design, plan: Plan, by: Callable[[Plan, str], Outcomes], method: str) -> Checked:
+    """By one method, but for a term with many effects that each rest on an event or two.
+
+    No prior holds those on the within side, so each adds more to the statistic than a normal one would. With
+    many of them, that excess alone makes the p-value small.
+    """
+    found = by(plan, method)
+    is_biased = _is_term(design, plan) & _is_far_from_normal(found) & (found.df > outcomes.MANY_DIRECTIONS)
+    is_biased &= ~np.isnan(found.p_value) & can_simulate(design)
+    if len(tests := np.flatnonzero(is_biased)):
+        found.update(replace(by(plan.only(tests), "calibrated"), tests=tests))
+        found.remark(is_biased & ~np.isnan(found.p_value), outcomes.SIMULATED)
+    return Checked(found, np.where(is_biased, "calibrated", method))

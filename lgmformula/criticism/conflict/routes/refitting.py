@@ -45,7 +45,9 @@ def refit_between(shared: Shared, node: Nodes, settings: Settings) -> Refit:
 
 def refitted(shared: Shared, task: tuple[Nodes, Settings]) -> Outcomes:
     node, settings = task
-    known = shared.testable(node)
+    # Draws from a baseline's wide prior would drown a conflict. The paper's test of a predictor needs that
+    # prior.
+    known = shared.testable(node, settings.loadings is not None or settings.method == "calibrated")
     if known is not None and not len(known):
         return Outcomes.blank(node.tests, outcomes.UNKNOWN_BETWEEN)
     with np.errstate(all="ignore"):
