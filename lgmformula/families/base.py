@@ -126,6 +126,10 @@ class Family(ABC):
             return PROBABILITY_LINKS[self.link].probabilities(eta)[0]
         raise self._lacks("mean(self, eta, hyper)", f"The link {self.link!r} is not a built-in one")
 
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        """Of a new response with the trials and scale of ``response``, ignoring censoring."""
+        raise self._lacks("variance(self, response, eta, hyper)", "An exact sd needs the variance")
+
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         """P(Y <= y), ignoring censoring."""
         raise self._lacks(

@@ -121,6 +121,13 @@ class Ordinal(Family):
         steps = zip(np.diff(self.values), self._above(eta, hyper), strict=True)
         return self.values[0] + sum(step * above for step, above in steps)
 
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        mean = self.mean(eta, hyper)
+        # Each step up a category adds to the squared distance from the mean.
+        squares = [(value - mean) ** 2 for value in self.values]
+        steps = zip(squares, squares[1:], self._above(eta, hyper), strict=False)
+        return np.maximum(squares[0] + sum((upper - lower) * above for lower, upper, above in steps), 0)
+
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         cuts, count = self.cuts(hyper), np.searchsorted(self.values, response.y, side="right")
         below = PROBABILITY_LINKS[self.link].probabilities(self._at(cuts, count - 1) - eta)[0]

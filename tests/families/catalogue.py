@@ -36,6 +36,9 @@ class Tabled:
     def mean(self):
         return np.sum(self.values * self.masses, axis=0)
 
+    def var(self):
+        return np.sum((self.values - self.mean()) ** 2 * self.masses, axis=0)
+
 
 COUNTS = np.arange(601.0)[:, None]
 
@@ -88,6 +91,9 @@ class CompoundPoisson:
 
     def mean(self):
         return self.count.mean() * self.shape * self.scale
+
+    def var(self):
+        return self.count.mean() * self.shape * (1 + self.shape) * self.scale**2
 
 
 @dataclass

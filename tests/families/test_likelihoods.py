@@ -33,6 +33,21 @@ def test_density_cdf_and_mean_are_scipys(case):
 
 
 @every_case
+def test_variance_is_scipys(case):
+    expected = np.nan_to_num(case.law(ETA).var(), nan=np.inf, posinf=np.inf)
+    assert_allclose(case.family.variance(Response(ETA, case.trials), ETA, case.hyper), expected, atol=1e-12)
+
+
+@every_case
+def test_variance_follows_the_scale_and_is_a_number_far_out(case):
+    family, rows = case.family, Response(ETA, case.trials, scale=np.full(6, 3.0))
+    assert (family.variance(rows, np.array([[-800.0], [-35], [35], [800]]), case.hyper) >= 0).all()
+    if family.uses_scale:
+        draws = family.sample(rows, np.tile(ETA, (20_000, 1)), case.hyper, np.random.default_rng(0)).y
+        assert_allclose(family.variance(rows, ETA, case.hyper), draws.var(axis=0), rtol=0.1)
+
+
+@every_case
 def test_quantile_is_scipys(case):
     probability = np.array([[1e-4], [0.0251], [0.47], [0.9751], [0.9999]])
     found = case.family.quantile(probability, ETA, case.hyper, case.trials)

@@ -55,6 +55,10 @@ class Beta(Family):
         curvature = of.curvature_p + of.curvature_q + (precision * rise) ** 2 * (trigamma(a) + trigamma(b))
         return of.slope_p + of.slope_q + rise * pull, curvature - bend * pull
 
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        p, q = PROBABILITY_LINKS[self.link].probabilities(eta)
+        return p * q / (1 + scaled(hyper["precision"], response))
+
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         shapes = beta_shapes(self.link, eta, scaled(hyper["precision"], response))
         return special.betainc(*shapes, np.clip(response.y, 0, 1))

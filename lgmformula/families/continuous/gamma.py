@@ -47,6 +47,10 @@ class Gamma(Family):
         curvature *= shape
         return curvature - shape, curvature
 
+    @np.errstate(all="ignore")
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return bounded_exp(eta) ** 2 / scaled(hyper["shape"], response)
+
     @np.errstate(over="ignore")
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         shape = scaled(hyper["shape"], response)

@@ -8,7 +8,7 @@ from scipy import special
 
 from lgmformula._typing import Floats, Hyper
 from lgmformula.families.base import Family, Response
-from lgmformula.families.numerics import blank
+from lgmformula.families.numerics import blank, widen
 from lgmformula.families.response import scaled
 from lgmformula.priors.base import Hyperparameter
 
@@ -48,6 +48,9 @@ class Gaussian(Family):
         slope = np.subtract(response.y, eta, out=blank(response.y, eta, precision))
         slope *= precision
         return slope, np.full(slope.shape, precision)
+
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return widen(self._sd(response, hyper) ** 2, eta)
 
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         return special.ndtr((response.y - eta) / self._sd(response, hyper))

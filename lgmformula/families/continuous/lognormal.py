@@ -35,6 +35,10 @@ class LogNormal(Family):
     def mean(self, eta: Floats, hyper: Hyper) -> Floats:
         return bounded_exp(eta + hyper["sd"] ** 2 / 2)
 
+    @np.errstate(all="ignore")
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return self.mean(eta, hyper) ** 2 * np.expm1(hyper["sd"] ** 2)
+
     @np.errstate(divide="ignore")
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         return _NORMAL.cdf(Response(np.log(np.maximum(response.y, 0))), eta, hyper)

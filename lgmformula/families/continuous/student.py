@@ -7,7 +7,7 @@ from scipy import special
 
 from lgmformula._typing import Floats, Hyper
 from lgmformula.families.base import Family, Response
-from lgmformula.families.numerics import blank, log_rising
+from lgmformula.families.numerics import blank, log_rising, widen
 from lgmformula.families.response import scaled
 from lgmformula.priors.base import Hyperparameter
 from lgmformula.priors.shapes import PCDof
@@ -47,6 +47,9 @@ class StudentT(Family):
         curvature *= weight
         weight *= residual
         return weight, curvature
+
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return widen(scaled(hyper["sd"], response, -0.5) ** 2, eta)
 
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         return special.stdtr(hyper["dof"], (response.y - eta) / _scale(response, hyper))

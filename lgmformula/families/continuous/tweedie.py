@@ -96,6 +96,9 @@ class Tweedie(Family):
         size, ratio = (2 - power) * self._jumps(response, eta, hyper), response.y * bounded_exp(-eta)
         return size * (ratio - 1), size * ((power - 1) * ratio + (2 - power))
 
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return scaled(hyper["dispersion"], response, -1) * bounded_exp(hyper["power"] * eta)
+
     @np.errstate(all="ignore")
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         jumps, shape = self._jumps(response, eta, hyper), _shape(hyper)

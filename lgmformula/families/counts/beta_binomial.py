@@ -62,6 +62,10 @@ class BetaBinomial(Family):
         curvature += (total * rise) ** 2 * (up_curvature + down_curvature)
         return slope, curvature
 
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        (p, q), trials = PROBABILITY_LINKS[self.link].probabilities(eta), or_one(response.trials)
+        return trials * p * q * (1 + (trials - 1) * hyper["rho"])
+
     @np.errstate(all="ignore")
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         shapes = beta_shapes(self.link, eta, _total(hyper))

@@ -52,6 +52,10 @@ class Binomial(Family):
         p *= q
         return slope, widen(trials * p, slope)
 
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        p, q = PROBABILITY_LINKS[self.link].probabilities(eta)
+        return or_one(response.trials) * p * q
+
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         y, trials = np.floor(response.y), or_one(response.trials)
         q = PROBABILITY_LINKS[self.link].probabilities(eta)[1]

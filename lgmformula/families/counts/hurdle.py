@@ -14,7 +14,7 @@ from lgmformula.families.counts.truncated import (
     TruncatedNegativeBinomial,
     TruncatedPoisson,
 )
-from lgmformula.families.counts.zero_inflated import P_ZERO, cdf_with_zeros, with_zeros
+from lgmformula.families.counts.zero_inflated import P_ZERO, cdf_with_zeros, variance_with_zeros, with_zeros
 from lgmformula.families.links import PROBABILITY_LINKS
 from lgmformula.families.numerics import widen
 
@@ -44,6 +44,9 @@ class Hurdle(Family):
 
     def mean(self, eta: Floats, hyper: Hyper) -> Floats:
         return (1 - hyper["p_zero"]) * self.positive.mean(eta, hyper)
+
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return variance_with_zeros(self, self.positive, response, eta, hyper)
 
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         return cdf_with_zeros(self.positive, response, eta, hyper)

@@ -44,6 +44,11 @@ class NegativeBinomial(Family):
         curvature *= mean / total
         return (y - mean) * failure, curvature
 
+    @np.errstate(all="ignore")
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        mean = bounded_exp(eta)
+        return mean + mean**2 / scaled(hyper["size"], response)
+
     @np.errstate(over="ignore")
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         mean = bounded_exp(eta)

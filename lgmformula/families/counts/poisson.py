@@ -33,6 +33,9 @@ class Poisson(Family):
         slope = response.y - mean
         return slope, widen(mean, slope)
 
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return bounded_exp(eta)
+
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         return special.gammaincc(np.floor(np.maximum(response.y, -1)) + 1, bounded_exp(eta))
 

@@ -13,7 +13,7 @@ from lgmformula.families.counts.binomial import Binomial
 from lgmformula.families.counts.negative_binomial import NegativeBinomial
 from lgmformula.families.counts.poisson import Poisson
 from lgmformula.families.links import PROBABILITY_LINKS
-from lgmformula.families.numerics import bounded_exp, draw_poisson, widen
+from lgmformula.families.numerics import LOG_LIMIT, bounded_exp, draw_poisson, widen
 from lgmformula.families.response import or_one, refuse
 
 # Where a count above zero is less likely than this, it is 1 to within rounding.
@@ -68,6 +68,17 @@ class Truncated(Family):
     def mean(self, eta: Floats, hyper: Hyper) -> Floats:
         eta = np.maximum(eta, np.log(_RARE))
         return np.maximum(bounded_exp(eta - self.log_positive(Response(np.ones(1)), eta, hyper)), 1)
+
+    @np.errstate(all="ignore")
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        eta = np.minimum(eta, LOG_LIMIT / 2)
+        log_none = self.whole.log_kernel(_at(0, response), eta, hyper)
+        positive, whole_mean = -np.expm1(log_none), or_one(response.trials) * self.whole.mean(eta, hyper)
+        # E[y^2] / P(y > 0) less the squared mean, in a form whose large parts do not cancel.
+        variance = (
+            self.whole.variance(response, eta, hyper) - whole_mean**2 * np.exp(log_none) / positive
+        ) / positive
+        return np.where(positive < _RARE, 0.0, np.maximum(variance, 0))
 
     @np.errstate(all="ignore")
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:

@@ -13,6 +13,7 @@ from lgmformula.families.counts.negative_binomial import NegativeBinomial
 from lgmformula.families.counts.poisson import Poisson
 from lgmformula.families.links import PROBABILITY_LINKS
 from lgmformula.families.numerics import bounded_exp, draw_poisson, widen
+from lgmformula.families.response import or_one
 from lgmformula.priors import Beta
 from lgmformula.priors.base import Hyperparameter
 from lgmformula.priors.transformed import TransformedNormal
@@ -23,6 +24,18 @@ P_ZERO = Hyperparameter("p_zero", "unit", Beta(1, 1), TransformedNormal("logit",
 def cdf_with_zeros(counts: Family, response: Response, eta: Floats, hyper: Hyper) -> Floats:
     """Of a response that is 0 with probability p_zero, and otherwise follows ``counts``."""
     return hyper["p_zero"] * (response.y >= 0) + (1 - hyper["p_zero"]) * counts.cdf(response, eta, hyper)
+
+
+@np.errstate(over="ignore")
+def variance_with_zeros(
+    family: Family, counts: Family, response: Response, eta: Floats, hyper: Hyper
+) -> Floats:
+    """Of such a response, whose law with the zeros is ``family``."""
+    mean, p_zero = (
+        or_one(response.trials) * family.with_trials(response.trials).mean(eta, hyper),
+        hyper["p_zero"],
+    )
+    return (1 - p_zero) * counts.variance(response, eta, hyper) + p_zero / (1 - p_zero) * mean**2
 
 
 def with_zeros(
@@ -69,6 +82,9 @@ class ZeroInflated(Family):
 
     def mean(self, eta: Floats, hyper: Hyper) -> Floats:
         return (1 - hyper["p_zero"]) * self.counts.mean(eta, hyper)
+
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return variance_with_zeros(self, self.counts, response, eta, hyper)
 
     def cdf(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
         return cdf_with_zeros(self.counts, response, eta, hyper)

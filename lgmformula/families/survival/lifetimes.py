@@ -55,6 +55,21 @@ class Lifetime(Family):
         """The restricted mean survival time."""
         return np.exp(np.interp(eta + np.log(self.cumulative[-1]), _LOG_HAZARDS, self._log_means))
 
+    @cached_property
+    def _log_variances(self) -> Floats:
+        """From E[T^2], which is twice the integral of t S(t)."""
+        steps, areas = self._areas(_LOG_HAZARDS[1:-1] - np.log(self.cumulative[-1]))
+        centres = self.cuts[:-1] + np.diff(self.cuts) * special.gammainc(2, steps) / (
+            steps * -np.expm1(-steps)
+        )
+        logs = np.log(2 * (areas * centres).sum(axis=-1) - areas.sum(axis=-1) ** 2)
+        # It rises with a small hazard, and falls with the square of a large one.
+        below, above = np.diff(_LOG_HAZARDS)[[0, -1]]
+        return np.r_[logs[0] - below, logs, logs[-1] - 2 * above]
+
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return np.exp(np.interp(eta + np.log(self.cumulative[-1]), _LOG_HAZARDS, self._log_variances))
+
     def shares_of_mean(self, eta: Floats) -> Floats:
         """The mean's derivatives in each interval's log hazard, as shares of that in ``eta``."""
         steps, areas = self._areas(

@@ -73,6 +73,12 @@ class LogLogistic(Survival):
             shape > 1, bounded_exp(eta / shape) / np.sinc(1 / np.maximum(shape, 1 + 1e-12)), np.inf
         )
 
+    @np.errstate(all="ignore")
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        """Infinite unless the shape is above 2."""
+        angle = np.pi / hyper["shape"]
+        return np.where(hyper["shape"] > 2, self.mean(eta, hyper) ** 2 * (np.tan(angle) / angle - 1), np.inf)
+
     def score(self, time: Floats, eta: Floats, hyper: Hyper) -> Floats:
         return eta - hyper["shape"] * np.log(time)
 

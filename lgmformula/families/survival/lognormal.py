@@ -99,6 +99,10 @@ class LogNormalSurvival(Survival):
     def mean(self, eta: Floats, hyper: Hyper) -> Floats:
         return bounded_exp(eta + hyper["sd"] ** 2 / 2)
 
+    @np.errstate(all="ignore")
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        return self.mean(eta, hyper) ** 2 * np.expm1(hyper["sd"] ** 2)
+
     def log_survival(self, time: Floats, eta: Floats, hyper: Hyper) -> Floats:
         return special.log_ndtr(self.score(time, eta, hyper))
 

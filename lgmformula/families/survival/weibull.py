@@ -74,6 +74,12 @@ class Weibull(Survival):
         shape = self._shape(hyper)
         return bounded_exp(special.gammaln(1 + 1 / shape) - eta / shape)
 
+    @np.errstate(all="ignore")
+    def variance(self, response: Response, eta: Floats, hyper: Hyper) -> Floats:
+        shape = self._shape(hyper)
+        log_ratio = special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape)
+        return self.mean(eta, hyper) ** 2 * np.expm1(log_ratio)
+
     def score(self, time: Floats, eta: Floats, hyper: Hyper) -> Floats:
         return self._log_hazard(None, time, eta, hyper)
 

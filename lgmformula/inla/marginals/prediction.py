@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, ndtri
 
-from lgmformula._typing import Floats, Hyper
+from lgmformula._typing import Bools, Floats, Hyper
 from lgmformula.errors import warn
 from lgmformula.families.base import Family, Response
 from lgmformula.families.links import PROBABILITY_LINKS
@@ -19,10 +19,14 @@ from lgmformula.linalg.memory import chunks
 _DRAWS = 10_000
 # A mean is kept this far inside its bounds, as a share of their size, since it may round to one.
 _INSIDE = 1e-15
+# The hyperparameters' points say little of a tail with this weight, so it must not hold most of a variance.
+_FAR_TAIL = 0.005
+# An sd from draws is in doubt above this relative standard error.
+_MOST_NOISE = 0.05
 
 
-def _nodes(eta: Mixture) -> tuple[Floats, Floats]:
-    scores, weights = hermite(15 if eta.variances.max(initial=0) < 1 else 61)
+def _nodes(eta: Mixture, is_steep: bool = False) -> tuple[Floats, Floats]:
+    scores, weights = hermite(15 if eta.variances.max(initial=0) < 1 and not is_steep else 61)
     return eta.at_scores(scores[:, None, None]), weights
 
 
@@ -145,7 +149,8 @@ def _mean_quantiles(family: Family, hyper: Hyper, eta: Mixture, probabilities: F
 def with_noise(family: Family, hyper: Hyper, eta: Mixture, rows: Response) -> Mixture:
     """Under a quadratic family, an observation is the median response at this noisy predictor."""
     noise = 1 / family.derivatives(rows, np.zeros((len(eta.weights), 1)), hyper)[1]
-    return Mixture(eta.weights, eta.means, eta.variances + noise, eta.skewness)
+    total = eta.variances + noise
+    return Mixture(eta.weights, eta.means, total, eta.skewness * (eta.variances / total) ** 1.5)
 
 
 def uncensored(family: Family, count: int, trials: Floats | None, scale: Floats | None) -> Response:
@@ -175,24 +180,62 @@ class ObservationDraws:
         return self._family.sample(template, self.predictor(row), self.hyper, np.random.default_rng(0)).y
 
 
+@np.errstate(over="ignore", invalid="ignore")
+def _total_sd(
+    family: Family, hyper: Hyper, eta: Mixture, rows: Response, mean: Floats
+) -> tuple[Floats, Bools]:
+    """By the law of total variance, and whether a far tail of the hyperparameters decides it."""
+    variance, is_far = np.empty(len(mean)), np.empty(len(mean), bool)
+    for part in chunks(len(mean), 61 * len(eta.weights)):
+        # A time's square is exp(-2 eta / shape), and a shape may be small.
+        own, (nodes, weights) = rows[part], _nodes(eta[part], is_steep=family.uses_event)
+        means = or_one(own.trials) * family.with_trials(own.trials).mean(nodes, hyper)
+        at_points = np.tensordot(weights, family.variance(own, nodes, hyper) + (means - mean[part]) ** 2, 1)
+        variance[part] = eta.weights @ at_points
+        order = np.argsort(-at_points, axis=0)
+        in_tail = np.cumsum(eta.weights[order], axis=0) <= _FAR_TAIL
+        shares = eta.weights[order] * np.take_along_axis(at_points, order, axis=0)
+        is_far[part] = shares.sum(axis=0, where=in_tail) > shares.sum(axis=0, where=~in_tail)
+    return np.where(np.isinf(mean), np.inf, np.sqrt(variance)), is_far
+
+
+def _sd_of_draws(y: Floats) -> tuple[float, bool]:
+    """With whether a few draws decide it: its relative variance is (kurtosis - 1) / 4n."""
+    sd = float(y.std())
+    return sd, bool(sd > 0 and np.var(((y - y.mean()) / sd) ** 2) > 4 * len(y) * _MOST_NOISE**2)
+
+
 def observations(family: Family, hyper: Hyper, eta: Mixture, rows: Response, probabilities: Floats) -> Floats:
-    """A new observation's mean, sd and quantiles, as rows: exact if Gaussian, and else from seeded draws."""
-    result = np.empty((2 + len(probabilities), eta.means.shape[1]))
+    """A new observation's mean, sd and quantiles, as rows.
+
+    The quantiles come from seeded draws unless the family is quadratic. So does the sd, if it has no
+    variance.
+    """
+    result, is_rough = np.empty((2 + len(probabilities), len(rows.y))), np.zeros(len(rows.y), bool)
+    has_variance = type(family).variance is not Family.variance
+    result[0] = mean_response(family, hyper, eta, np.empty(0), rows.trials)[0] * or_one(rows.trials)
     if family.quadratic:
         first, median = {name: value[0] for name, value in hyper.items()}, np.full(1, 0.5)
         for part in chunks(result.shape[1], 15 * len(eta.weights)):
             noisy = with_noise(family, hyper, eta[part], rows[part])
-            nodes, weights = _nodes(noisy)
-            values = family.quantile(median, nodes, first)
-            result[0, part] = mean = eta.weights @ np.tensordot(weights, values, 1)
-            result[1, part] = np.sqrt(eta.weights @ np.tensordot(weights, (values - mean) ** 2, 1))
             result[2:, part] = family.quantile(median, noisy.quantiles(probabilities), first)
-        return result
-    result[0] = mean_response(family, hyper, eta, np.empty(0), rows.trials)[0] * or_one(rows.trials)
-    draws = ObservationDraws(family, hyper, eta, rows)
-    for row in range(result.shape[1]):
-        with np.errstate(over="ignore", invalid="ignore"):
-            y = draws.responses(row)
-            result[1, row] = y.std()
-        result[2:, row] = np.quantile(y, probabilities, method="inverted_cdf")
+            if not has_variance:
+                nodes, weights = _nodes(noisy)
+                values = family.quantile(median, nodes, first)
+                result[0, part] = mean = eta.weights @ np.tensordot(weights, values, 1)
+                result[1, part] = np.sqrt(eta.weights @ np.tensordot(weights, (values - mean) ** 2, 1))
+    else:
+        draws = ObservationDraws(family, hyper, eta, rows)
+        for row in range(result.shape[1]):
+            with np.errstate(over="ignore", invalid="ignore"):
+                y = draws.responses(row)
+                if not has_variance:
+                    result[1, row], is_rough[row] = _sd_of_draws(y)
+            result[2:, row] = np.quantile(y, probabilities, method="inverted_cdf")
+    cause = f"a few of {_DRAWS:,} draws decide the sd of a new observation. Give the family a method variance"
+    if has_variance:
+        result[1], is_rough = _total_sd(family, hyper, eta, rows, result[0])
+        cause = "a far tail decides the sd of a new observation, which may be infinite. Rely on the quantiles"
+    if is_rough.any():
+        warn(f"In {np.count_nonzero(is_rough):,} of {len(is_rough):,} rows, {cause}.")
     return result

@@ -125,6 +125,8 @@ def test_simulated_responses_have_the_exact_joint_law(panel):
     assert_frame_equal(results.simulate(5, seed=2), results.simulate(5, seed=2))
 
 
+# With a dozen groups, a new one's response has next to no sd under a log link.
+@pytest.mark.filterwarnings("ignore:.*far tail decides the sd of a new observation")
 @pytest.mark.parametrize("name", FAMILIES)
 def test_simulated_responses_agree_with_predicted_observations(name):
     results, new = fitted(name), simulated(name).data.iloc[::37].assign(g=lambda d: d.g.mask(d.g == 0, 99))

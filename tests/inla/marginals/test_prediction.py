@@ -126,6 +126,8 @@ def test_doubling_the_exposure_doubles_the_mean(name):
     assert_allclose(results.predict(data.assign(E=2 * data["E"])), 2 * results.predict(data), rtol=1e-6)
 
 
+# With a dozen groups, a new one's response has next to no sd under a log link.
+@pytest.mark.filterwarnings("ignore:.*far tail decides the sd of a new observation")
 @pytest.mark.parametrize("family", LIKELIHOODS)
 def test_a_new_group_against_quadrature(family):
     results, exact = clustered(family)
