@@ -244,7 +244,12 @@ def fit_problem(
 
 
 @np.errstate(all="ignore")
-def refit(near: Posterior, evidence: Evidence) -> Posterior:
+def explore_again(near: Posterior, evidence: Evidence, brief: bool) -> tuple[Posterior, Integration]:
     """Fit the same model to other rows, in this process, as far as the weighted points."""
     with Workers(evidence, n_jobs=1, progress=False) as workers:
-        return _explore(evidence, workers, "auto", near.mode, near.propagated, brief=True)[0]
+        return _explore(evidence, workers, "auto", near.mode, near.propagated, brief)
+
+
+def refit(near: Posterior, evidence: Evidence) -> Posterior:
+    """`explore_again` with the few points that serve the latent field."""
+    return explore_again(near, evidence, brief=True)[0]

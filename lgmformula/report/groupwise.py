@@ -45,9 +45,11 @@ def _answers(
             cause = 'the shortcut is inaccurate. Use refit="auto".'
         warn(f"The values of {failed:,} of {len(is_empty):,} groups are not reliable: {cause}")
     elif is_noisy[~is_empty].any():
+        may_refit = posterior.scheme == "importance" and refit is not True
         warn(
             f"{np.count_nonzero(is_noisy[~is_empty]):,} values are not reliable: the fit has too few points "
-            'for its hyperparameters to give them to within 0.1. With a few, use integration="grid".'
+            f"for its hyperparameters to give them to within 0.1. {'Try refit=True. ' if may_refit else ''}"
+            'With up to five or so, use integration="grid".'
         )
     elif found.long_tailed.any():
         warn(

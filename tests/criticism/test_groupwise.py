@@ -12,6 +12,7 @@ from lgmformula import LGM, LGMWarning
 from lgmformula.criticism.groupwise import answers, runner
 from lgmformula.errors import ModelError
 from lgmformula.inla import effort
+from lgmformula.inla.hyper import integration
 from lgmformula.priors import PC, Fixed, Normal
 from tests.catalogue import simulated
 from tests.joint.models import Dense, held, linked, two_sources
@@ -172,11 +173,33 @@ def test_a_coefficient_that_only_one_group_informs_is_marked():
     )
 
 
+def test_a_refit_guided_by_a_surrogate_is_that_of_a_lattice_and_raises_no_doubt(monkeypatch):
+    rng, sizes = np.random.default_rng(1), {"a": 8, "b": 10, "c": 6}
+    data = pd.DataFrame({name: rng.integers(size, size=200) for name, size in sizes.items()})
+    data["y"] = rng.poisson(np.exp(rng.normal(0, 0.6, 8)[data.a] + rng.normal(0, 0.3, 10)[data.b]))
+    full, reduced = (
+        LGM("y ~ (1 | a) + (1 | b) + (1 | c)", each, "poisson") for each in (data, data[data.a != 0])
+    )
+    before, after = full.fit(integration="grid"), reduced.fit(integration="grid")
+    monkeypatch.setattr(
+        integration, "guided_points", lambda target, mode, others, brief: 64 if brief else 128
+    )
+    results = full.fit()
+    assert results.diagnostics.integration == "importance"
+    found = results.influence("a", before.hyper.index, groups=[0], refit=True)
+    assert found["reliable"].all()
+    sd = before.hyper["sd"]
+    assert_allclose(found["shift"], (after.hyper["mean"] - before.hyper["mean"]) / sd, atol=0.04)
+    assert_allclose(found["sd"].to_numpy() / results.hyper["sd"], after.hyper["sd"] / sd, atol=0.04)
+    elpd = results.cross_validate("a", groups=[0], refit=True)["elpd"].item()
+    assert elpd == pytest.approx(before.log_marginal_likelihood - after.log_marginal_likelihood, abs=0.1)
+
+
 def test_a_fit_with_too_few_points_says_so(monkeypatch):
     results = simulated("iid3d").model().fit()
     assert results.diagnostics.integration == "importance"
     monkeypatch.setattr(answers, "_MOST_NOISE", 1e-4)
-    with pytest.warns(LGMWarning, match="too few points"):
+    with pytest.warns(LGMWarning, match="too few points.*refit=True"):
         frame = results.influence("by", ["x", "g.sd_z"], groups=[0])
     assert frame["reliable"].tolist() == [True, False]
 

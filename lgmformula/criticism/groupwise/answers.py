@@ -22,8 +22,8 @@ _MOST_BENT = 0.03
 class Answers:
     """``shift`` and ``spread`` are (groups, quantities), in the full fit's sds.
 
-    ``tilt`` is as in `Summary`, and NaN after a refit. ``long_tailed`` marks the quantities that a refit
-    found to have no sd to speak of.
+    ``tilt`` is as in `Summary`, and NaN after a refit, or 0 if a surrogate's large cloud spared that the
+    noise of its points. ``long_tailed`` marks the quantities that a refit found to have no sd to speak of.
     """
 
     tests: Ints
@@ -50,8 +50,8 @@ class Answers:
     def is_noisy(self, posterior: Posterior, question: Question) -> Bools:
         """Where a fit has too few points: for each group's elpd, or for each group and quantity.
 
-        No refit mends that, since its own points are as few. Random ones are balanced to first order, which
-        spares the elpd, and a coefficient hardly depends on them.
+        A refit's own points are as few, so only one with a surrogate mends that. Random points are balanced
+        to first order, which spares the elpd, and a coefficient hardly depends on them.
         """
         if posterior.scheme == "ccd" and not question.predicts:
             move = np.nan_to_num(np.abs(self.shift) + np.abs(self.spread - 1)).max(axis=1)

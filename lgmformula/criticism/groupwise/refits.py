@@ -1,5 +1,7 @@
 """The plain method: a new fit without the group."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -10,9 +12,11 @@ from lgmformula.criticism.groupwise.reduced import OwnRows, Question, moments, r
 from lgmformula.criticism.removal import cut_short
 from lgmformula.errors import FitError
 from lgmformula.inla.field.evidence import Evidence
-from lgmformula.inla.fitting import refit
+from lgmformula.inla.fitting import explore_again
+from lgmformula.inla.hyper.integration import hyper_quantiles
 from lgmformula.inla.hyper.target import footprint
 from lgmformula.inla.hyper.thinning import thin
+from lgmformula.inla.marginals.distributions import Tabulated
 from lgmformula.inla.marginals.movement import row_peaks
 from lgmformula.inla.posterior import Posterior, conditional
 from lgmformula.linalg.memory import chunks
@@ -28,6 +32,11 @@ def quantity_moments(posterior: Posterior, question: Question) -> tuple[Floats, 
     """Their means and sds. A hyperparameter alone needs no latent field, so it gets every point."""
     values = question.of_theta(posterior, posterior.points.theta)
     mean, sd = moments(posterior.weights[None], values[None], 0 * values[None])
+    if posterior.scheme == "importance":
+        # The table rests on a surrogate's whole cloud, whose tails a few hundred points miss.
+        for at in np.flatnonzero(np.count_nonzero(question.on_hyper, axis=1) == 1):
+            marginal = Tabulated("", np.sort(question.on_hyper[at] @ posterior.hyper_quantiles))
+            mean[0, at], sd[0, at] = marginal.mean(), marginal.std()
     if (is_latent := question.on_latent.any(axis=1)).any():
         index, weights = posterior.thinned(2)
         found = [
@@ -41,12 +50,23 @@ def quantity_moments(posterior: Posterior, question: Question) -> tuple[Floats, 
     return mean[0], sd[0]
 
 
-def _predicted(shared: Shared, test: int, evidence: Evidence, answers: Answers) -> None:
+def _fit_without(posterior: Posterior, evidence: Evidence, question: Question, answers: Answers) -> Posterior:
+    """The hyperparameters' sds need as many points as the full fit had. An elpd does not."""
+    others, found = explore_again(posterior, evidence, brief=question.predicts)
+    if found.cloud is not None:
+        answers.tilt[0] = 0
+    if question.predicts or others.scheme != "importance":
+        return others
+    table = hyper_quantiles(evidence.assembly.problem.space, others.mode, found, others.log_weights)
+    return replace(others, hyper_quantiles=table)
+
+
+def _predicted(shared: Shared, test: int, evidence: Evidence, question: Question, answers: Answers) -> None:
     """elpd is log p(y) - log p(y without the group), in which an outlier needs no far tail."""
     posterior, rows = shared.posterior, shared.plan.within(test)
     if evidence.unseen.size:
         raise FitError("Nothing predicts the group, since a coefficient with a flat prior has no other data.")
-    others, assembly = refit(posterior, evidence), evidence.assembly
+    others, assembly = _fit_without(posterior, evidence, question, answers), evidence.assembly
     has_spells = assembly.problem.spells[rows].any()
     size = _POINTS_FOR_EACH_AXIS[int(has_spells)] * len(others.mode.theta) + 1
     index, weights = thin(others.points.theta, others.weights, size, careful=True)
@@ -68,7 +88,7 @@ def _predicted(shared: Shared, test: int, evidence: Evidence, answers: Answers) 
 def _moved(
     posterior: Posterior, evidence: Evidence, question: Question, full: Floats, answers: Answers
 ) -> None:
-    others = refit(posterior, evidence)
+    others = _fit_without(posterior, evidence, question, answers)
     mean, sd = quantity_moments(others, question)
     along = np.linalg.norm(question.on_latent @ np.linalg.qr(evidence.unseen)[0], axis=1)
     is_known = along <= _UNDETERMINED * np.linalg.norm(question.on_latent, axis=1)
@@ -85,7 +105,7 @@ def refitted(shared: Shared, task: tuple[int, Question, Floats]) -> Answers:
     try:
         with np.errstate(all="ignore"):
             if question.predicts:
-                _predicted(shared, test, evidence, answers)
+                _predicted(shared, test, evidence, question, answers)
             else:
                 _moved(posterior, evidence, question, full, answers)
     except FitError:
