@@ -10,7 +10,6 @@ from lgmformula._typing import Floats, Ints
 from lgmformula.criticism.common_scale import Aligned, align
 from lgmformula.criticism.conflict.groups import Grouping
 from lgmformula.errors import DataError, ModelError, warn
-from lgmformula.report.quantities import left_out
 from lgmformula.results import LGMResults
 
 
@@ -95,7 +94,7 @@ def _pointwise(
 ) -> Floats:
     """The elpd of each row, or of each group in ``codes``, on the common scale."""
     if codes is None:
-        found = left_out(results._design, results._integrated, max_refits, n_jobs, progress)
+        found = results._left_out(max_refits, n_jobs, progress)
         return found.log_cpo[aligned.rows] + aligned.log_jacobian
     # Rows in no group stay in every fit.
     labels, groups = np.full(len(results._design.index), -1), np.unique(codes[codes >= 0])

@@ -13,6 +13,7 @@ from lgmformula.criticism.conflict import frame as conflicts
 from lgmformula.criticism.conflict.explain import explain
 from lgmformula.criticism.conflict.groups import Split
 from lgmformula.criticism.criteria import Criteria, information_criteria
+from lgmformula.criticism.loo import LeftOut
 from lgmformula.criticism.sensitivity.frame import sensitivity
 from lgmformula.design.fields.term import FieldTerm
 from lgmformula.inla.fitting import fit
@@ -54,6 +55,7 @@ class LGMResults:
     def __init__(self, model: "LGM", posterior: Posterior, moments: Moments, integration: str) -> None:
         self.model, self._design = model, model._design
         self._posterior, self._moments, self._integration = posterior, moments, integration
+        self._kept_loo: dict[int, LeftOut] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached tables, and the factor that the posterior keeps.
@@ -334,6 +336,11 @@ class LGMResults:
         """log p(y). A flat prior counts as a density of 1, so compare only models that share theirs."""
         return self._posterior.log_marginal_likelihood
 
+    def _left_out(self, max_refits: int, n_jobs: int | None, progress: bool | str) -> LeftOut:
+        return quantities.left_out(
+            self._design, self._integrated, self._kept_loo, max_refits, n_jobs, progress
+        )
+
     def loo(
         self, *, max_refits: int = 20, n_jobs: int | None = None, progress: bool | str = "auto"
     ) -> pd.DataFrame:
@@ -358,7 +365,7 @@ class LGMResults:
         >>> LGM("weight ~ t + (1 | rat)", datasets.rats()).fit().loo()["reliable"].all().item()
         True
         """
-        return quantities.loo_frame(self._design, self._integrated, max_refits, n_jobs, progress)
+        return quantities.loo_frame(self._design, self._left_out(max_refits, n_jobs, progress))
 
     def conflict(
         self,

@@ -217,12 +217,14 @@ def _refitted(posterior: Posterior, row: int) -> tuple[float, float]:
 
 
 def _predicted(posterior: Posterior, reduced: Evidence, rows: Ints) -> tuple[float, float]:
-    evidence, others = posterior.evidence, refit(posterior, reduced)
-    index, weights = others.thinned(4)
+    evidence = posterior.evidence
     if evidence.assembly.problem.spell_runs[1][rows[0]]:
         # Some interval's hazard rests on such a row, and is far from normal without it.
-        below = _of_spells(others, index, rows, posterior.centre.eta[0])[1, :, 0]
-        return _evidence_ratio(posterior, reduced), float(weights @ below)
+        log_cpo, others = _evidence_ratio(posterior, reduced)
+        index, weights = others.thinned(1)
+        return log_cpo, float(weights @ _of_spells(others, index, rows, posterior.centre.eta[0])[1, :, 0])
+    others = refit(posterior, reduced)
+    index, weights = others.thinned(4)
     values, distance = np.empty((2, len(index), 1)), np.empty((len(index), 1))
     peaks, width = row_peaks(posterior, others.points.theta[index], rows)
     for part, state in others.states(index):
@@ -235,18 +237,19 @@ def _predicted(posterior: Posterior, reduced: Evidence, rows: Ints) -> tuple[flo
     in_tail = evidence.assembly.curved[rows[0]] and after @ distance[:, 0] > _TAIL
     in_rare_pool = posterior.propagated and rows[0] in pooling(evidence).rare.rows
     if in_tail or in_rare_pool or uncovered(others, index, weights, after[None])[0]:
-        log_cpo = _evidence_ratio(posterior, reduced)
+        log_cpo = _evidence_ratio(posterior, reduced)[0]
     return log_cpo, pit
 
 
-def _evidence_ratio(posterior: Posterior, reduced: Evidence) -> float:
-    """log p(y) - log p(y without the row).
+def _evidence_ratio(posterior: Posterior, reduced: Evidence) -> tuple[float, Posterior]:
+    """log p(y) - log p(y without the row), and the fit without it.
 
     An outlier's density comes from far tails of the others' posterior, which their fit does not follow.
     Each marginal likelihood needs only the bulk of its own posterior.
     """
     with Workers(reduced, n_jobs=1, progress=False) as workers:
-        return posterior.log_marginal_likelihood - fit(reduced, workers, "auto")[0].log_marginal_likelihood
+        others = fit(reduced, workers, "auto")[0]
+    return posterior.log_marginal_likelihood - others.log_marginal_likelihood, others
 
 
 class LeftOut(NamedTuple):

@@ -80,11 +80,19 @@ def draws_frame(design: Design, posterior: Posterior, n: int, seed: Any) -> pd.D
 
 
 def left_out(
-    design: Design, posterior: Posterior, max_refits: int, n_jobs: int | None, progress: bool | str
+    design: Design,
+    posterior: Posterior,
+    kept: dict[int, LeftOut],
+    max_refits: int,
+    n_jobs: int | None,
+    progress: bool | str,
 ) -> LeftOut:
+    """``kept`` holds this fit's answers by ``max_refits``, since refits can take far longer than the fit."""
     check_count("max_refits", max_refits, 0)
     with Workers(posterior, n_jobs, progress) as workers:
-        found = leave_one_out(posterior, workers, max_refits)
+        if max_refits not in kept:
+            kept[max_refits] = leave_one_out(posterior, workers, max_refits)
+    found = kept[max_refits]
     if doubtful := np.count_nonzero(~found.reliable & design.counted):
         warn(
             f"{doubtful:,} rows have an unreliable CPO and PIT. "
@@ -93,10 +101,7 @@ def left_out(
     return found
 
 
-def loo_frame(
-    design: Design, posterior: Posterior, max_refits: int, n_jobs: int | None, progress: bool | str
-) -> pd.DataFrame:
-    found = left_out(design, posterior, max_refits, n_jobs, progress)
+def loo_frame(design: Design, found: LeftOut) -> pd.DataFrame:
     # The rows of a point process are events and integration points, which have no distribution.
     pit = found.pit.copy()
     for part in design.parts.values():

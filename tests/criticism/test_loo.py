@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from lgmformula import LGM, LGMWarning
+from lgmformula import LGM, LGMWarning, compare
+from lgmformula.criticism import loo
 from lgmformula.errors import ModelError
 from lgmformula.priors import PC, Flat
 from tests.catalogue import FAMILIES, Logistic, fitted, simulated
@@ -123,3 +124,18 @@ def test_criteria_against_draws():
     at_mean = stats.norm.logpdf(data["y"], eta.mean(), draws["family.sd"].mean()).sum()
     assert results.waic == pytest.approx(waic, abs=0.4)
     assert results.dic == pytest.approx(-4 * values.mean(axis=0).sum() + 2 * at_mean, abs=0.4)
+
+
+def test_refits_are_made_once_and_a_doubt_is_told_each_time(monkeypatch):
+    y = np.r_[np.random.default_rng(0).normal(size=30), 40]
+    results, rows, refitted = LGM("y ~ 1", {"y": y}).fit(), [], loo._refitted
+    monkeypatch.setattr(loo, "_refitted", lambda posterior, row: rows.append(row) or refitted(posterior, row))
+    for _ in range(2):
+        with pytest.warns(LGMWarning, match="unreliable CPO"):
+            results.loo(max_refits=0)
+    spoilt = results.loo(n_jobs=1)
+    cpo = spoilt["cpo"].copy()
+    spoilt.loc[:, "reliable"] = False
+    assert results.loo(n_jobs=1)["reliable"].all()
+    assert compare({"only": results}, n_jobs=1)["elpd"].item() == pytest.approx(np.log(cpo).sum())
+    assert rows == [30]
