@@ -114,7 +114,7 @@ class Posterior:
         size = times * effort.mixture_points(self.evidence, len(self.mode.theta), widest)
         if len(self.points) <= size:
             return np.arange(len(self.points)), self.weights
-        return thin(self.points.theta, self.weights, int(size))
+        return thin(self.points.theta, self.weights, int(size), sds=self.evidence.assembly.problem.space.sds)
 
     def states(self, index: Ints, extra: float = 0) -> Iterator[tuple[slice, Conditional]]:
         """The latent field at some of the points, a batch at a time; ``extra`` floats a point go with it."""

@@ -186,6 +186,11 @@ class HyperSpace:
             }
         return values
 
+    @property
+    def sds(self) -> list[int]:
+        """The coordinates that are logs of standard deviations."""
+        return [axis for axis, name in enumerate(self.coordinates) if self.domains[name] == "sd"]
+
     def blocks_of(self, names: Collection[str]) -> list[tuple[Block, slice]]:
         """The blocks that hold any of these coordinates, with their places in theta."""
         return [(block, part) for block, part in self._blocks if set(self.coordinates[part]) & set(names)]

@@ -1,5 +1,6 @@
 """A few of many weighted points, reweighted so that smooth functions keep their means."""
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from math import comb, prod
 
@@ -13,6 +14,8 @@ NEGLIGIBLE = 1e-7
 # A sample that misses a tail cannot reach the moments. Another start is tried if one is off by this much.
 _PHASES, _MOMENT_ERROR = (0.5, 0.12, 0.74, 0.35, 0.97), 0.05
 _POINTS_FOR_A_MOMENT = 2.2
+# The chance that a point is kept goes with this power of its weight, which favours the tails.
+_TAIL_POWER = 0.7
 
 
 def _standardised(theta: Floats, weights: Floats) -> Floats:
@@ -35,13 +38,19 @@ def polynomials(theta: Floats, weights: Floats, most: float) -> Floats:
     return np.array([np.ones(len(z)), *(prod(columns[i] for i in term) for term in terms)]).T
 
 
-def thin(theta: Floats, weights: Floats, size: int, careful: bool = False) -> tuple[Ints, Floats]:
-    """About ``size`` points and their weights. ``careful`` spends a few milliseconds on a better choice."""
+def thin(
+    theta: Floats, weights: Floats, size: int, careful: bool = False, sds: Sequence[int] = ()
+) -> tuple[Ints, Floats]:
+    """About ``size`` points and their weights. ``careful`` spends a few milliseconds on a better choice.
+
+    ``sds`` are the axes that are log sds. An effect that the data leave open has a variance that grows with
+    theirs, so a far point with too much weight could double its sd.
+    """
     useful = np.flatnonzero(weights > NEGLIGIBLE * weights.max())
     if len(useful) <= size:
         return useful, weights[useful] / weights[useful].sum()
     if size >= (20 if careful else 12) * theta.shape[1]:
-        return _rake(theta, weights, useful, size)
+        return _rake(theta, weights, useful, size, sds)
     index, kept = thin(theta, weights, 50 * theta.shape[1])
     chosen, kept = _herd(_standardised(theta, weights)[index], kept, size)
     return index[chosen], kept
@@ -77,13 +86,20 @@ def _herd(z: Floats, weights: Floats, size: int) -> tuple[Ints, Floats]:
     return np.array(chosen), kept / kept.sum()
 
 
-def _rake(theta: Floats, weights: Floats, useful: Ints, size: int) -> tuple[Ints, Floats]:
+def _rake(
+    theta: Floats, weights: Floats, useful: Ints, size: int, sds: Sequence[int] = ()
+) -> tuple[Ints, Floats]:
     """A systematic sample that favours the tails, raked to the low moments (Deville and Sarndal 1992)."""
     useful = useful[np.lexsort(theta[useful].T)]
-    chance = weights[useful] ** 0.7
+    variances = np.exp(2 * theta[:, list(sds)])
+    variances /= weights @ variances
+    chance = weights[useful] ** _TAIL_POWER * np.sqrt(variances[useful].max(axis=1, initial=1))
     for _ in range(8):
         chance = np.minimum(chance * size / chance.sum(), 1)
-    features = polynomials(theta, weights, size / _POINTS_FOR_A_MOMENT)[:, 1:]
+    # The polynomials already keep the mean of a variance that spreads less than its own size.
+    spread = np.sqrt(weights @ (variances - 1) ** 2)
+    long_tailed = variances[:, spread > 1] / spread[spread > 1]
+    features = np.hstack([polynomials(theta, weights, size / _POINTS_FOR_A_MOMENT)[:, 1:], long_tailed])
     features -= weights @ features
     tried = []
     for phase in _PHASES:

@@ -166,6 +166,16 @@ def test_small_binary_clusters_are_accurate_or_say_so(sd, seed, recwarn):
     assert interval_error(results.fixed.loc["Intercept"], exact_intercept) < 0.03
 
 
+def test_thinned_points_keep_the_mean_of_a_long_tailed_variance():
+    axis = np.arange(-12, 13) * 0.7
+    theta = np.stack(np.meshgrid(*[axis] * 3), axis=-1).reshape(-1, 3)
+    weights = special.softmax(-np.sum(theta[:, 1:] ** 2, axis=1) / 2 - 3 * np.hypot(1, theta[:, 0]))
+    variance = np.exp(2 * theta[:, 0])
+    for size in range(60, 130, 5):
+        index, kept = thin(theta, weights, size, sds=[0])
+        assert kept @ variance[index] == pytest.approx(weights @ variance, rel=0.1), size
+
+
 def test_thinned_points_keep_the_means_at_every_size():
     axis = np.arange(-7, 4) * 1.3
     theta = np.stack(np.meshgrid(*[axis] * 4), axis=-1).reshape(-1, 4)
