@@ -158,6 +158,10 @@ class Effort:
             return Resolution(1.7 if d > 3 else 1.5, 6.0 + d / 2)
         return Resolution(*{1: (0.8, 12.0), 2: (1.3, 9.0)}.get(d, (1.5, 9.0)))
 
+    def automatic_resolution(self, d: int) -> Resolution:
+        """Where the user has not asked for a lattice, one over many axes is as coarse as will serve."""
+        return self.resolution(d) if d < 5 else Resolution(1.9, 7.5)
+
     def probes_tails(self, widest_sd: float) -> bool:
         """Whether to spend points on finding how far the lattice's steps may lengthen."""
         return self.seconds <= _COSTLY or widest_sd >= _NARROW

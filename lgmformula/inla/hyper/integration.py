@@ -81,20 +81,24 @@ def _integrate(target: Target, mode: Mode, scheme: str, others: list[Mode], brie
         return _automatic(target, mode, others, brief, room)
     if scheme == "ccd":
         return _composite(target, mode)
-    most = int(min(_MOST_POINTS, room))
-    found = _lattice(target, mode, others, target.effort.resolution(d), most, 1)
-    if found is None:
-        raise grid_too_large(d, f"{most:,} points for this model")
-    return found
+    most, resolution = int(min(_MOST_POINTS, room)), target.effort.resolution(d)
+    if expected_points(mode, resolution) < most and (
+        found := _lattice(target, mode, others, resolution, most)
+    ):
+        return found
+    raise grid_too_large(d, f"{most:,} points for this model")
 
 
 def _automatic(target: Target, mode: Mode, others: list[Mode], brief: bool, room: float) -> Integration:
     """The cheapest scheme that suits the model, or a lattice after all if that one proves rough."""
-    d, count = len(mode.theta), guided_points(target, mode, others, brief)
+    d, is_ridged = len(mode.theta), _is_ridged(target, mode, brief)
+    count = guided_points(target, mode, others, brief)
     found = _guided(target, mode, count) if count else None
-    effort, is_ridged = target.seen_effort if count else target.effort, _is_ridged(target, mode)
-    resolution, most = effort.resolution(d), min(effort.most_lattice_points if d > 2 else _MOST_POINTS, room)
-    if found is None and d <= (MOST_GRID_AXES if is_ridged else _MOST_AUTO_AXES):
+    effort = target.seen_effort if count else target.effort
+    resolution = effort.automatic_resolution(d)
+    needed = _MARGIN * expected_points(mode, resolution) if d <= MOST_GRID_AXES else np.inf
+    most = int(min(effort.most_lattice_points if d > 2 else _MOST_POINTS, room))
+    if found is None and (is_ridged or d <= _MOST_AUTO_AXES) and needed < most:
         spare = 0 if count or is_ridged else target.seen_effort.guided_points(d, mode.widest_sd, brief)
         is_awkward = target.propagated and sounds_out(target.evidence, d, mode.widest_sd)
         if spare and is_awkward and not _has_rival(mode, others):
@@ -104,36 +108,30 @@ def _automatic(target: Target, mode: Mode, others: list[Mode], brief: bool, room
             found = _guided(target, mode, spare)
         if found is not None:
             return found
+        needed = 2 * most
     if found is None:
         draws = 0 if is_ridged else target.seen_effort.importance_points(room)
         found = _from_stand_in(target, mode, draws) if draws else _composite(target, mode)
-        most = min(effort.most_rescue_points, room)
-    if not found.doubts or brief or d > MOST_GRID_AXES:
-        return found
-    return _lattice(target, mode, others, resolution, most) or found
+        most = int(min(effort.most_rescue_points, room))
+    if found.doubts and not brief and needed < most:
+        return _lattice(target, mode, others, resolution, most) or found
+    return found
 
 
-def _is_ridged(target: Target, mode: Mode) -> bool:
-    """Whether a field's sd and range trade off along a curve, which only kriging or a lattice follows."""
-    problem = target.evidence.assembly.problem
-    return len(mode.theta) <= _MOST_BENT_AXES and any(
-        block.free.keys() >= {"sd", "range"}
-        for block, _ in problem.space.blocks_of(problem.space.coordinates)
-    )
+def _is_ridged(target: Target, mode: Mode, brief: bool) -> bool:
+    """Whether a field's sd and range trade off along a curve, which only kriging or a lattice follows.
+
+    The curve's far ends hardly change a prediction, so a brief fit need not follow it.
+    """
+    space = target.evidence.assembly.problem.space
+    has_field = any(block.free.keys() >= {"sd", "range"} for block, _ in space.blocks_of(space.coordinates))
+    return has_field and not brief and len(mode.theta) <= _MOST_BENT_AXES
 
 
 def _lattice(
-    target: Target,
-    mode: Mode,
-    others: list[Mode],
-    resolution: Resolution,
-    most: float,
-    margin: float = _MARGIN,
+    target: Target, mode: Mode, others: list[Mode], resolution: Resolution, most: int
 ) -> Integration | None:
-    """None if it has over ``most`` points, or is expected to come within a factor ``margin`` of that."""
-    if margin * expected_points(mode, resolution) >= int(most):
-        return None
-    grid = explore(target, mode, resolution, int(most), others)
+    grid = explore(target, mode, resolution, most, others)
     if grid is None:
         return None
     return Integration("grid", grid.points, grid.log_weights, grid.outer, _cut_off(grid), grid)
@@ -167,7 +165,7 @@ def _cut_off(grid: Grid) -> tuple[str, ...]:
 def guided_points(target: Target, mode: Mode, others: list[Mode], brief: bool = False) -> int:
     """How many points "auto" takes with a surrogate's guidance, or 0 if it uses none."""
     d, effort = len(mode.theta), target.seen_effort
-    if _is_ridged(target, mode):
+    if _is_ridged(target, mode, brief):
         return 0
     if d <= _MOST_AUTO_AXES:
         # It only takes the place of a slow lattice, and never of one that would hold a second mode.
