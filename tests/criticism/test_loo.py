@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from lgmformula import LGM, LGMWarning, compare
-from lgmformula.criticism import loo
+from lgmformula.criticism import loo as leaving_out
 from lgmformula.errors import ModelError
 from lgmformula.priors import PC, Flat
 from tests.catalogue import FAMILIES, Logistic, fitted, simulated
@@ -128,8 +128,10 @@ def test_criteria_against_draws():
 
 def test_refits_are_made_once_and_a_doubt_is_told_each_time(monkeypatch):
     y = np.r_[np.random.default_rng(0).normal(size=30), 40]
-    results, rows, refitted = LGM("y ~ 1", {"y": y}).fit(), [], loo._refitted
-    monkeypatch.setattr(loo, "_refitted", lambda posterior, row: rows.append(row) or refitted(posterior, row))
+    results, rows, refitted = LGM("y ~ 1", {"y": y}).fit(), [], leaving_out._refitted
+    monkeypatch.setattr(
+        leaving_out, "_refitted", lambda posterior, row: rows.append(row) or refitted(posterior, row)
+    )
     for _ in range(2):
         with pytest.warns(LGMWarning, match="unreliable CPO"):
             results.loo(max_refits=0)
