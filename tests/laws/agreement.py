@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lgmformula import LGMResults
+from lgmformula.latent.areas.leroux import Leroux
 from tests.catalogue import Simulation, fitted, simulated
 from tests.laws.restating import Restated
 
@@ -61,6 +62,12 @@ def original(name: str) -> Fit:
     return Fit(simulated(name), fitted(name))
 
 
+def _has_open_level(results: LGMResults) -> bool:
+    """Leroux's effects and the intercept have no variance, since sd**2 / (1 - phi) has no mean."""
+    fields = results._posterior.evidence.assembly.problem.fields
+    return any(isinstance(field.model, Leroux) and not field.model.constr for field in fields)
+
+
 class Gaps:
     """Collects every difference that is too large, so that a failure shows all that a fault touches."""
 
@@ -92,11 +99,15 @@ class Gaps:
             if restated:
                 ours = ours.div([restated.factors.get(name, 1.0) for name in ours.index], axis=0)
                 ours, theirs = (table[~table.index.isin(restated.moved)] for table in (ours, theirs))
+            if what == "fixed" and "Intercept" in ours.index and _has_open_level(wanted):
+                self.quantiles(what, ours, theirs)
+                ours, theirs = ours.drop("Intercept"), theirs.drop("Intercept")
             compare(what, ours, theirs)
 
     def effects(self, found: LGMResults, wanted: LGMResults, old_labels: dict | None = None) -> None:
         for term, table in found.random.items():
-            self.table(f"effect of {term}", table.rename(index=old_labels or {}), wanted.random[term])
+            compare = self.quantiles if _has_open_level(wanted) else self.table
+            compare(f"effect of {term}", table.rename(index=old_labels or {}), wanted.random[term])
 
     def criteria(
         self, found: LGMResults, wanted: LGMResults, added: float = 0, names=("dic", "waic")

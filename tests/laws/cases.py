@@ -13,14 +13,6 @@ _MODELS = [name for name in EVERY if name not in _SAME_LINKS]
 # For the laws of how a table is read, which hard data make slower but no harder.
 GENTLE = [name for name in _MODELS if name not in HARD]
 
-# The faults that break a law.
-INFINITE_VARIANCE = "the intercept's variance is infinite beside leroux, so its sd depends on the points"
 
-
-def cases(names=_MODELS, broken: dict[str, str] | None = None):
-    """``broken`` gives the fault of each case that is known to break the law. Such a case must fail."""
-    marks = {
-        name: pytest.mark.xfail(reason=fault, raises=AssertionError, strict=True)
-        for name, fault in (broken or {}).items()
-    }
-    return pytest.mark.parametrize("name", [pytest.param(name, marks=marks.get(name, ())) for name in names])
+def cases(names=_MODELS):
+    return pytest.mark.parametrize("name", names)

@@ -6,7 +6,7 @@ import pytest
 
 from tests.catalogue import EVERY, simulated
 from tests.laws.agreement import Fit, Gaps, original
-from tests.laws.cases import GENTLE, INFINITE_VARIANCE, cases, ignore_doubts
+from tests.laws.cases import GENTLE, cases, ignore_doubts
 from tests.laws.restating import shuffled
 
 pytestmark = ignore_doubts
@@ -31,10 +31,7 @@ def test_the_order_of_rows_and_levels(name):
     gaps.assert_none()
 
 
-@cases(
-    [name for name in EVERY if simulated(name).likelihood.rearrange],
-    broken={"leroux": INFINITE_VARIANCE},
-)
+@cases([name for name in EVERY if simulated(name).likelihood.rearrange])
 def test_rows_split_or_pooled(name):
     before = original(name)
     layout = before.simulation.likelihood.rearrange(before.simulation.data, np.random.default_rng(0))
@@ -45,7 +42,7 @@ def test_rows_split_or_pooled(name):
     gaps.assert_none()
 
 
-@cases(broken={"leroux": INFINITE_VARIANCE})
+@cases()
 def test_a_weight_counts_a_row_that_many_times(name):
     simulation = simulated(name)
     data = simulation.data.assign(times=np.random.default_rng(0).choice([1, 1, 2, 3], len(simulation.data)))
