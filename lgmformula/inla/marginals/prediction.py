@@ -39,36 +39,56 @@ def alike_in_trials(family: Family, trials: Floats | None) -> Iterator[tuple[Fam
         yield family.with_trials(np.full(1, count)), np.flatnonzero(trials == count)
 
 
+def _far_tail_decides(weights: Floats, at_points: Floats) -> Bools:
+    """Whether most of each column's weighted sum comes from a few unlikely points."""
+    order = np.argsort(-at_points, axis=0)
+    in_tail = np.cumsum(weights[order], axis=0) <= _FAR_TAIL
+    shares = weights[order] * np.take_along_axis(at_points, order, axis=0)
+    return shares.sum(axis=0, where=in_tail) > shares.sum(axis=0, where=~in_tail)
+
+
 def mean_response(
-    family: Family, hyper: Hyper, eta: Mixture, probabilities: Floats, trials: Floats | None = None
+    family: Family,
+    hyper: Hyper,
+    eta: Mixture,
+    probabilities: Floats,
+    trials: Floats | None = None,
+    shows_sd: bool = False,
 ) -> Floats:
     """The expected response's posterior mean, sd and quantiles, as rows. ``hyper`` is (points, 1)."""
     result = np.empty((2 + len(probabilities), eta.means.shape[1]))
     for own, rows in alike_in_trials(family, trials):
-        result[:, rows] = _mean_response(own, hyper, eta[rows], probabilities)
+        result[:, rows] = _mean_response(own, hyper, eta[rows], probabilities, shows_sd)
     return result
 
 
-def _mean_response(family: Family, hyper: Hyper, eta: Mixture, probabilities: Floats) -> Floats:
+def _mean_response(
+    family: Family, hyper: Hyper, eta: Mixture, probabilities: Floats, shows_sd: bool
+) -> Floats:
     result = np.empty((2 + len(probabilities), eta.means.shape[1]))
-    above = np.empty(result.shape[1])
+    above, is_far = np.empty(result.shape[1]), np.zeros(result.shape[1], bool)
+    is_bounded = family.link in PROBABILITY_LINKS
     for part in chunks(result.shape[1], 15 * len(eta.weights)):
         piece = eta[part]
         nodes, weights = _nodes(piece)
         with np.errstate(over="ignore", invalid="ignore"):
             values = family.mean(nodes, hyper)
             result[0, part] = eta.weights @ np.tensordot(weights, values, 1)
-            result[1, part] = np.sqrt(eta.weights @ np.tensordot(weights, (values - result[0, part]) ** 2, 1))
+            squares = np.tensordot(weights, (values - result[0, part]) ** 2, 1)
+            result[1, part] = np.sqrt(eta.weights @ squares)
+            if shows_sd and not is_bounded:
+                is_far[part] = _far_tail_decides(eta.weights, squares)
             # Equal values, up to rounding, count as above.
             level = result[0, part] - 1e-9 * np.abs(result[0, part])
             above[part] = eta.weights @ np.tensordot(weights, values >= level, 1)
             if len(probabilities):
                 result[2:, part] = _mean_quantiles(family, hyper, piece, probabilities)
     result[1, np.isinf(result[0])] = np.inf
-    if family.link not in PROBABILITY_LINKS and (above < 0.02).any():
+    rows, moments = (above < 0.02, "mean and sd") if (above < 0.02).any() else (is_far, "sd")
+    if rows.any() and not is_bounded:
         warn(
-            f"In {np.count_nonzero(above < 0.02):,} of {len(above):,} rows, a far tail decides the expected "
-            "response's mean and sd, which may be infinite. Rely on the quantiles."
+            f"In {np.count_nonzero(rows):,} of {len(rows):,} rows, a far tail decides the expected "
+            f"response's {moments}, which may be infinite. Rely on the quantiles."
         )
     return result
 
@@ -192,10 +212,7 @@ def _total_sd(
         means = or_one(own.trials) * family.with_trials(own.trials).mean(nodes, hyper)
         at_points = np.tensordot(weights, family.variance(own, nodes, hyper) + (means - mean[part]) ** 2, 1)
         variance[part] = eta.weights @ at_points
-        order = np.argsort(-at_points, axis=0)
-        in_tail = np.cumsum(eta.weights[order], axis=0) <= _FAR_TAIL
-        shares = eta.weights[order] * np.take_along_axis(at_points, order, axis=0)
-        is_far[part] = shares.sum(axis=0, where=in_tail) > shares.sum(axis=0, where=~in_tail)
+        is_far[part] = _far_tail_decides(eta.weights, at_points)
     return np.where(np.isinf(mean), np.inf, np.sqrt(variance)), is_far
 
 

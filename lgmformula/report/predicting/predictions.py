@@ -228,7 +228,7 @@ def _responses(
 ) -> tuple[Floats, Any]:
     """A table's columns for the expected response or a new one, and its chance of exceeding any threshold."""
     if kind == "mean":
-        columns = prediction.mean_response(family, hyper, eta, PROBABILITIES, rows.trials)
+        columns = prediction.mean_response(family, hyper, eta, PROBABILITIES, rows.trials, shows_sd=True)
         if threshold is None:
             return columns, None
         return columns, exceedance.mean_above(family, hyper, eta, rows.trials, threshold)

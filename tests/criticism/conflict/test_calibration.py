@@ -1,5 +1,7 @@
 """A small run of the calibration study: enough to catch a test that is far from uniform."""
 
+import re
+
 import pandas as pd
 import pytest
 from scipy import stats
@@ -41,5 +43,7 @@ def test_the_study_prints_its_tables_and_draws_its_figure(tmp_path, monkeypatch,
     assert "| Crossed effects | 40 |" in printed
     assert "| Crossed effects | 0.75, 1.5, 2.25, 3 |" in printed
     assert "| Crossed effects | 100 |" in printed
-    assert "| split | True | 100.0 ± 0.0 |" in printed
+    # One data set in 15 is missed, so of these two, one may be.
+    assert "| split | False | 0.0 ± 0.0 |" in printed
+    assert re.search(r"\| split \| True \| (50|100)\.0 ±", printed)
     assert (tmp_path / "power.png").read_bytes().startswith(b"\x89PNG")

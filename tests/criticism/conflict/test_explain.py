@@ -58,6 +58,7 @@ def test_both_sides_are_on_the_scale_of_the_response(name):
         assert rows.within_mean.sum() == pytest.approx(rows.observed.sum(), rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*a far tail decides the expected response's sd")
 @pytest.mark.parametrize("name", ["poisson", "binomial_logit"])
 def test_the_between_side_is_the_prediction_without_the_group(name):
     simulation = simulated(name)

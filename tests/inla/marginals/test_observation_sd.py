@@ -83,3 +83,16 @@ def test_an_sd_from_draws_is_right_or_says_so():
     assert row["sd"] == pytest.approx(stats.lognorm(0.35, scale=np.exp(LOGS.mean() / 5)).std(), rel=0.03)
     with pytest.warns(LGMWarning, match="a few of 10,000 draws decide"):
         predicted("t ~ 1", np.exp(LOGS), LogNormalTimes(1.75))
+
+
+def test_the_sd_of_a_new_groups_expected_count_says_when_a_far_tail_decides_it():
+    def new_group(groups):
+        rng, g = np.random.default_rng(groups), np.repeat(np.arange(groups), 8)
+        y = rng.poisson(np.exp(rng.normal(1, 0.8, groups)[g]))
+        return LGM("y ~ (1 | g)", {"y": y, "g": g}, "poisson").fit().predict({"g": [-1]}).iloc[0]
+
+    with pytest.warns(LGMWarning, match="far tail decides the expected response's sd"):
+        few = new_group(15)
+    assert few["sd"] > 100 * few["upper"]
+    many = new_group(50)
+    assert many["sd"] < many["upper"]

@@ -126,8 +126,8 @@ def test_doubling_the_exposure_doubles_the_mean(name):
     assert_allclose(results.predict(data.assign(E=2 * data["E"])), 2 * results.predict(data), rtol=1e-6)
 
 
-# With a dozen groups, a new one's response has next to no sd under a log link.
-@pytest.mark.filterwarnings("ignore:.*far tail decides the sd of a new observation")
+# With a dozen groups, a new one's response has an all but infinite sd under a log link.
+@pytest.mark.filterwarnings("ignore:.*far tail decides the (sd of a new|expected response's sd)")
 @pytest.mark.parametrize("family", LIKELIHOODS)
 def test_a_new_group_against_quadrature(family):
     results, exact = clustered(family)
@@ -137,7 +137,8 @@ def test_a_new_group_against_quadrature(family):
     assert interval_error(results.predict(new, "link").iloc[0], eta) < 0.02
     mean, drawn = results.predict(new).iloc[0], results.predict(new, "observation").iloc[0]
     assert interval_error(mean, exact.likelihood(eta).mean() / trials) < 0.04
-    assert mean["mean"] == pytest.approx(mass @ likelihood.mean() / trials, abs=0.02 * mean["sd"])
+    spread = min(mean["sd"], mean["upper"] - mean["lower"])
+    assert mean["mean"] == pytest.approx(mass @ likelihood.mean() / trials, abs=0.02 * spread)
     step = 1 if hasattr(likelihood, "pmf") else 0
     for y, p in zip(drawn[QUANTILES], PROBABILITIES, strict=True):
         assert mass @ likelihood.cdf(y - step) - 0.012 < p < mass @ likelihood.cdf(y) + 0.012
