@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from lgmformula._typing import Floats
+from lgmformula._typing import Bools, Floats
 from lgmformula.inla.hyper import composite
 from lgmformula.inla.hyper.emulation import monomials
 from lgmformula.inla.hyper.guided import Cloud
@@ -141,11 +141,13 @@ class BentDesign(NamedTuple):
 
     points: Points
     log_weights: Floats
+    outer: Bools
     cloud: Cloud
     rough: bool
 
 
-def bent_design(target: Target, mode: Mode) -> BentDesign:
+def bent_design(target: Target, mode: Mode, draws: int = 0) -> BentDesign:
+    """Quasi-random ``draws`` may take the design's place, since they bear far more reweighting."""
     d, learner = len(mode.theta), _Learner(target, mode)
     scanned = composite.scan(
         lambda theta: learner.evaluate(theta).log_density, mode, mode.point.log_density[0]
@@ -153,6 +155,7 @@ def bent_design(target: Target, mode: Mode) -> BentDesign:
     (scores, base), normal = composite.central_composite(d), composite.normal_points(_CLOUD, d)
     design, log_density = scanned.place(scores)
     points, cloud = learner.evaluate(design), Cloud(scanned.place(normal)[0], np.zeros(_CLOUD))
+    log_shares = np.log(base) - log_density
     stand_in = Bent.of(cloud)
     for done in range(1, _ROUNDS + 1):
         kriging, before = learner.kriging(stand_in), cloud
@@ -165,13 +168,18 @@ def bent_design(target: Target, mode: Mode) -> BentDesign:
         if movement < _SETTLED or done == _ROUNDS:
             break
         learner.evaluate(kriging.most_doubtful(theta, log_volumes, _POINTS_EACH * d))
-    if done > 1:
-        design, log_density = stand_in.place(scores)
+    if draws:
+        design, log_shares = _spread(stand_in, normal[:draws])
         points = learner.evaluate(design)
+    elif done > 1:
+        design, log_density = stand_in.place(scores)
+        points, log_shares = learner.evaluate(design), np.log(base) - log_density
     usable = np.isfinite(points.log_density)
-    points, log_weights = points[usable], (np.log(base) + points.log_density - log_density)[usable]
+    points, log_weights = points[usable], (log_shares + points.log_density)[usable]
+    radius = np.sum(stand_in.straightened(points.theta) ** 2, axis=1)
+    outer = radius > (np.quantile(radius, 0.95) if draws else np.inf)
     both = np.vstack([points.theta, cloud.theta])
     weights = np.concatenate([np.zeros(len(points)), softmax(cloud.log_weights)])
     kept = reweighted(both, weights, np.arange(len(points)), log_weights)
     rough = movement > _ROUGH or _is_branched(stand_in, cloud)
-    return BentDesign(points, np.log(kept) + logsumexp(cloud.log_weights), cloud, rough)
+    return BentDesign(points, np.log(kept) + logsumexp(cloud.log_weights), outer, cloud, rough)

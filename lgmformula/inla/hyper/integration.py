@@ -110,8 +110,10 @@ def _automatic(target: Target, mode: Mode, others: list[Mode], brief: bool, room
             return found
         needed = 2 * most
     if found is None:
-        draws = 0 if is_ridged else target.seen_effort.importance_points(room)
-        found = _from_stand_in(target, mode, draws) if draws else _composite(target, mode)
+        draws = target.seen_effort.importance_points(room)
+        found = (
+            _composite(target, mode, draws) if is_ridged or not draws else _from_stand_in(target, mode, draws)
+        )
         most = int(min(effort.most_rescue_points, room))
     if found.doubts and not brief and needed < most:
         return _lattice(target, mode, others, resolution, most) or found
@@ -137,12 +139,12 @@ def _lattice(
     return Integration("grid", grid.points, grid.log_weights, grid.outer, _cut_off(grid), grid)
 
 
-def _composite(target: Target, mode: Mode) -> Integration:
+def _composite(target: Target, mode: Mode, draws: int = 0) -> Integration:
     if not 1 < len(mode.theta) <= _MOST_BENT_AXES:
-        return _from_stand_in(target, mode, 0)
-    found = bent_design(target, mode)
-    doubts, outer = (_MISSHAPEN,) if found.rough else (), np.zeros(len(found.points), bool)
-    return Integration("ccd", found.points, found.log_weights, outer, doubts, cloud=found.cloud)
+        return _from_stand_in(target, mode, draws)
+    found, scheme = bent_design(target, mode, draws), "importance" if draws else "ccd"
+    doubts = (_MISSHAPEN,) if found.rough else ()
+    return Integration(scheme, found.points, found.log_weights, found.outer, doubts, cloud=found.cloud)
 
 
 def _guided(target: Target, mode: Mode, count: int) -> Integration | None:

@@ -65,6 +65,18 @@ def test_a_composite_design_follows_the_ridge():
     assert max(errors[1:]) < 0.04
 
 
+def test_draws_follow_the_ridge_where_a_lattice_costs_too_much(monkeypatch):
+    monkeypatch.setattr(effort, "_LATTICE_OVERRUN", 0)
+    data = survey(90, 2, 2.0, 0.6)
+    results, (quantiles, log_evidence) = model(data).fit(), exact(data)
+    assert results.diagnostics.integration == "importance"
+    assert worst_error(results, quantiles) < 0.04
+    assert results.log_marginal_likelihood == pytest.approx(log_evidence, abs=0.05)
+    on_lattice = model(data).fit(integration="grid").linear_predictor
+    gaps = (results.linear_predictor - on_lattice)[["mean", "sd"]]
+    assert gaps.div(on_lattice["sd"], axis=0).abs().max(axis=None) < 0.03
+
+
 def test_a_weak_field_gets_a_lattice_after_all_or_a_warning(monkeypatch):
     data = survey(90, 1, 0.3, 2.0)
     # As in a model whose points are costly.
@@ -73,7 +85,7 @@ def test_a_weak_field_gets_a_lattice_after_all_or_a_warning(monkeypatch):
     assert worst_error(results, exact(data)[0]) < 0.04
     monkeypatch.setattr(effort, "_RESCUE_SECONDS", 0)
     with pytest.warns(LGMWarning, match="far from the shape"):
-        assert model(data).fit().diagnostics.integration == "ccd"
+        assert model(data).fit().diagnostics.integration != "grid"
 
 
 def test_two_fields_keep_the_long_tails_of_the_weaker():
