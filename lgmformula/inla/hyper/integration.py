@@ -111,9 +111,10 @@ def _automatic(target: Target, mode: Mode, others: list[Mode], brief: bool, room
         needed = 2 * most
     if found is None:
         draws = target.seen_effort.importance_points(room)
-        found = (
-            _composite(target, mode, draws) if is_ridged or not draws else _from_stand_in(target, mode, draws)
-        )
+        # Bending takes up to five times the points. Without a ridge, it gains little where data are
+        # plentiful.
+        is_bent = is_ridged or (not draws and not brief and _beside_sd(target, {"rho", "group_rho"}))
+        found = (_composite if is_bent else _from_stand_in)(target, mode, draws)
         most = int(min(effort.most_rescue_points, room))
     if found.doubts and not brief and needed < most:
         return _lattice(target, mode, others, resolution, most) or found
@@ -125,9 +126,15 @@ def _is_ridged(target: Target, mode: Mode, brief: bool) -> bool:
 
     The curve's far ends hardly change a prediction, so a brief fit need not follow it.
     """
+    return _beside_sd(target, {"range"}) and not brief and len(mode.theta) <= _MOST_BENT_AXES
+
+
+def _beside_sd(target: Target, names: set[str]) -> bool:
+    """Whether some term estimates both its sd and one of these."""
     space = target.evidence.assembly.problem.space
-    has_field = any(block.free.keys() >= {"sd", "range"} for block, _ in space.blocks_of(space.coordinates))
-    return has_field and not brief and len(mode.theta) <= _MOST_BENT_AXES
+    return any(
+        "sd" in block.free and names & set(block.free) for block, _ in space.blocks_of(space.coordinates)
+    )
 
 
 def _lattice(
