@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -22,10 +22,16 @@ _NOT_LINEAR = "A contrast is a sum of names, each times a number, as in a - b or
 
 
 class Contrasts:
-    """Reads contrasts as weights on the latent vector."""
+    """Reads contrasts as weights on the latent vector. ``hyperparameters`` serve only to explain a slip."""
 
-    def __init__(self, coefficients: Mapping[str, int], terms: Mapping[str, "Term"], size: int) -> None:
-        self.coefficients = coefficients
+    def __init__(
+        self,
+        coefficients: Mapping[str, int],
+        terms: Mapping[str, "Term"],
+        size: int,
+        hyperparameters: Container[str] = (),
+    ) -> None:
+        self.coefficients, self.hyperparameters = coefficients, hyperparameters
         self.terms, self.size = terms, size
 
     def weights(self, contrast: str | Mapping[str, float]) -> Floats:
@@ -104,6 +110,11 @@ class Contrasts:
         if name in self.terms:
             example = spell(self.terms[name].labels[0])
             return f"{name!r} is a term. Name one of its effects, as in {name}[{example}]."
+        if name in self.hyperparameters:
+            return f"{name!r} is a hyperparameter. To combine it with others, use the draws of sample()."
+        for title, term in self.terms.items():
+            if (copy := name.partition("[")[0]) in (part.name for part in term.parts[1:]):
+                return f"{copy!r} is a copy, and has no effects of its own. Name its source, {title!r}."
         hint = (
             suggestion(name, self.coefficients) or f" The coefficients are {listing(self.coefficients, 8)}."
         )

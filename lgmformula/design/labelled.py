@@ -134,4 +134,5 @@ class Design:
         size = self.problem.design.shape[1]
         places = {name: at for at, name in enumerate(self.coefficients)}
         places |= {name: size + at for at, name in enumerate(self.measured)}
-        return Contrasts(places, self.terms, size + len(self.measured)).weights(contrast)
+        hyperparameters = self.problem.space.names
+        return Contrasts(places, self.terms, size + len(self.measured), hyperparameters).weights(contrast)

@@ -129,6 +129,27 @@ def test_a_prediction_is_a_row_with_no_response(term):
     assert_allclose(predicted, unseen, atol=0.06 * unseen["sd"].min())
 
 
+@pytest.mark.parametrize("options", ["given=z", 'kind="berkson"'])
+def test_a_new_row_of_a_fitted_level_has_its_true_value(options):
+    data = DATA.loc[DATA.index[:20].repeat(3)].reset_index(names="level")
+    data["y"] += np.tile([-0.3, 0, 0.3], 20)
+    results = LGM(f"y ~ me(w, sd=se, by=level, {options})", data).fit()
+    new = pd.concat([data[:1], data[3:4].assign(level=99), data[6:7].assign(w=data.w[6] + 0.01)])
+    found, fitted = results.predict(new), results.predict().loc[new.index]
+    assert_allclose(found[:1], fitted[:1], rtol=1e-3)
+    assert_allclose(found[1:], results.predict(new.assign(level=[97, 98, 99]))[1:])
+    assert (found["sd"][1:] > 2 * fitted["sd"][1:]).all()
+
+
+def test_a_contrast_of_a_copy_or_a_hyperparameter_names_the_slip():
+    data = DATA.assign(a=np.arange(len(DATA)) % 5, b=np.arange(len(DATA)) // 2 % 5)
+    results = LGM('y ~ f(a) + f(b, copy="a")', data).fit()
+    with pytest.raises(ModelError, match=r"'b' is a copy.*source, 'a'"):
+        results.conflict(by="a", node="b[1] - b[2]")
+    with pytest.raises(ModelError, match=r"'a\.sd' is a hyperparameter"):
+        results.conflict(by="a", node={"a.sd": 1, "Intercept": 1})
+
+
 def test_a_level_has_one_true_value():
     """Each group's mean response is then a row of its own."""
     groups = DATA[:20].assign(g=np.arange(20))

@@ -6,17 +6,18 @@ N(x, error_sd^2). Under Berkson's it is x = w + error_sd u, with u standard norm
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from lgmformula._typing import Floats, Hyper, Ints, Sparse
+from lgmformula._typing import Bools, Floats, Hyper, Ints, Sparse
 from lgmformula.design import defaults
 from lgmformula.design.columns import Columns
 from lgmformula.design.data.frames import Rows
-from lgmformula.design.data.labels import factorize, prefixed
+from lgmformula.design.data.labels import factorize, match, prefixed
 from lgmformula.design.data.variables import Evaluator, Variables
 from lgmformula.design.doubts.collinearity import collinearity
 from lgmformula.errors import DataError, ModelError
@@ -46,6 +47,10 @@ class Seen(NamedTuple):
     readings: Floats
     given: Sparse
     error: Floats
+
+    def table(self) -> Floats:
+        """All that is seen of each unit, as a row."""
+        return np.column_stack([self.readings, self.error, self.given.toarray()])
 
     def picks(self) -> Sparse:
         """The matrix that takes the units' values to the rows."""
@@ -109,9 +114,8 @@ class Measured:
         valued &= levels.notna().to_numpy()
         units[valued], labels = factorize(levels[valued], term.by.name)
         first = np.flatnonzero(valued)[np.unique(units[valued], return_index=True)[1]]
-        table = np.column_stack([readings, error, given.toarray()])
-        alike = np.isclose(table[valued], table[first[units[valued]]], rtol=1e-12, atol=0, equal_nan=True)
-        differs[valued] = ~alike.all(axis=1)
+        table = Seen(units, labels, readings, given, error).table()
+        differs[valued] = ~_are_alike(table[valued], table[first[units[valued]]])
         if differs.any():
             raise DataError(
                 f"With by={term.by.name}, each level has one true value of {self.name!r}, so its readings, "
@@ -196,6 +200,11 @@ class Measured:
         return self._relative(self._read(self._variables.for_new(rows), right, rows))
 
 
+def _are_alike(first: Floats, second: Floats) -> Bools:
+    """Row by row."""
+    return np.asarray(np.isclose(first, second, rtol=1e-12, atol=0, equal_nan=True).all(axis=1))
+
+
 def _check_options(term: MeasuredTerm) -> None:
     if len({each.name for each in term.readings}) < len(term.readings):
         raise term.span.error("A reading is listed twice, which would count it as two that agree.")
@@ -255,10 +264,21 @@ class Nodes:
 
 @dataclass(frozen=True)
 class NewValues:
-    """New rows' true values, given their own readings."""
+    """New rows' true values: those of fitted levels of by=, or else from their readings."""
 
     nodes: Nodes
     seen: Seen
+
+    @cached_property
+    def _fitted(self) -> tuple[Bools, Sparse, Floats]:
+        """The units that the fit has with the same readings, and their true values. Any other's is 0."""
+        measured, count = self.nodes.measured, len(self.seen.labels)
+        if measured.term.by is None:
+            return np.zeros(count, bool), sp.csr_array((count, self.nodes.size)), np.zeros(count)
+        places = match(self.seen.labels, measured.seen.labels)
+        known = (places >= 0) & _are_alike(self.seen.table(), measured.seen.table()[places])
+        design, offset = self.nodes.true_values()
+        return known, sp.csr_array(sp.diags_array(1.0 * known) @ design[places]), known * offset[places]
 
     @property
     def factor(self) -> FactorName:
@@ -277,6 +297,10 @@ class NewValues:
         return self._by_row(design, offset, variance)
 
     def _by_row(self, design: Sparse, offset: Floats, variance: Floats) -> Addend:
+        known, fitted_design, fitted_offset = self._fitted
+        if known.any():
+            design = sp.csr_array(sp.diags_array(1.0 * ~known) @ design + fitted_design)
+            offset, variance = np.where(known, fitted_offset, offset), np.where(known, 0.0, variance)
         # The unit -1 finds the last variance, which is zero.
         picks = self.seen.picks()
         return Addend(sp.csr_array(picks @ design), picks @ offset, np.append(variance, 0.0), self.seen.units)
