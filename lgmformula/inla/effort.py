@@ -34,6 +34,8 @@ _DENSITY_SECONDS = {True: 1.5e-8, False: 4e-8}
 _INTEGRATION_SECONDS = 1.5
 _LATTICE_OVERRUN = 4
 _MOST_AUTO_LATTICE = 20_000
+# From this many axes, "auto" takes this step and depth. Quantiles then err by up to 0.06 of their interval.
+_MANY_AXES, _COARSEST_STEP, _LEAST_DEPTH = 5, 1.9, 7.5
 # Seconds for a lattice that takes the place of a smaller design which has proved too rough.
 _RESCUE_SECONDS = 90
 # Fewer quasi-random points than this do worse than a composite design, and more change nothing visible.
@@ -160,7 +162,7 @@ class Effort:
 
     def automatic_resolution(self, d: int) -> Resolution:
         """Where the user has not asked for a lattice, one over many axes is as coarse as will serve."""
-        return self.resolution(d) if d < 5 else Resolution(1.9, 7.5)
+        return self.resolution(d) if d < _MANY_AXES else Resolution(_COARSEST_STEP, _LEAST_DEPTH)
 
     def probes_tails(self, widest_sd: float) -> bool:
         """Whether to spend points on finding how far the lattice's steps may lengthen."""

@@ -89,6 +89,7 @@ def left_out(
 ) -> LeftOut:
     """``kept`` holds this fit's answers by ``max_refits``, since refits can take far longer than the fit."""
     check_count("max_refits", max_refits, 0)
+    # Even where the answer is kept, since Workers checks n_jobs and progress.
     with Workers(posterior, n_jobs, progress) as workers:
         if max_refits not in kept:
             kept[max_refits] = leave_one_out(posterior, workers, max_refits)

@@ -162,11 +162,9 @@ class Measured:
         if (weighted := (weights != 0) & (weights != 1) & (self.seen.units >= 0)).any():
             raise DataError(
                 f"Each row has a true value of {self.name!r} of its own, which weights= cannot repeat, and "
-                "the "
-                f"weight is not 0 or 1 in {rows.where(weighted)}. If a row stands for several subjects, "
-                "repeat "
-                "it, as in data.loc[data.index.repeat(weights)]. If it stands for several responses of one "
-                "subject, name the subject in by= of me()."
+                f"the weight is not 0 or 1 in {rows.where(weighted)}. If a row stands for several subjects, "
+                "repeat it, as in data.loc[data.index.repeat(weights)]. If it stands for several responses "
+                "of one subject, name the subject in by= of me()."
             )
 
     def coefficient_defaults(self, scaled: bool) -> dict[str, Normal | Flat]:

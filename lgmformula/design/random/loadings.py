@@ -13,7 +13,7 @@ from lgmformula.design.columns import Columns
 from lgmformula.design.data.frames import Rows
 from lgmformula.design.data.geometry import is_geometry
 from lgmformula.design.data.labels import factorize, factorize_together
-from lgmformula.design.data.variables import Variables
+from lgmformula.design.data.variables import Values, Variables
 from lgmformula.errors import DataError, in_part, listing
 from lgmformula.formula.expression import Expression
 from lgmformula.formula.syntax import Product
@@ -123,27 +123,30 @@ def reaches(parts: Sequence[Part], tables: Tables) -> list[Reach]:
     return found
 
 
-def holds_places(index: Product, variables: Variables, rows: Rows) -> bool:
-    """Whether an index is one column of points, or one array of coordinates."""
+def _lone_values(index: Product, variables: Variables, rows: Rows) -> Values | None:
+    """The values that an index of one variable has. None if it has several variables, or no value."""
     variable = variables[index[0]]
     rows = rows.subset(variable.present(rows))
-    if len(index) > 1 or not len(rows):
+    return None if len(index) > 1 or not len(rows) else variable.values(rows)
+
+
+def holds_places(index: Product, variables: Variables, rows: Rows) -> bool:
+    """Whether an index is one column of points, or one array of coordinates."""
+    values = _lone_values(index, variables, rows)
+    if values is None:
         return False
-    values = variable.values(rows)
     return len(values.fields) > 1 if values.fields is not None else is_geometry(values.data)
 
 
 def is_on_a_line(index: Product, variables: Variables, rows: Rows) -> bool:
     """Whether a field's index is one column of numbers or times, and not two coordinates in any form."""
-    variable = variables[index[0]]
-    rows = rows.subset(variable.present(rows))
-    if len(index) > 1 or not len(rows):
+    values = _lone_values(index, variables, rows)
+    if values is None:
         return False
-    values = variable.values(rows)
     if values.fields is None and isinstance(values.data.iloc[0], bytes):
         raise DataError(
-            f"{variable.name!r} holds bytes. If they are shapes in well-known binary, those need geopandas: "
-            "install it, and read them with GeoSeries.from_wkb."
+            f"{variables[index[0]].name!r} holds bytes. If they are shapes in well-known binary, those need "
+            "geopandas: install it, and read them with GeoSeries.from_wkb."
         )
     return len(values.fields) == 1 if values.fields is not None else not is_geometry(values.data)
 

@@ -92,9 +92,9 @@ class Bent:
 
 
 def _spread(stand_in: Bent, normal: Floats) -> tuple[Floats, Floats]:
-    """Points from a wider stand-in, which guards the tails, and the log volume that each stands for."""
+    """Points from a widened stand-in, and the log volume that each stands for."""
     d = normal.shape[1]
-    wide = 1 + 0.5 / np.sqrt(d)
+    wide = composite.widening(d)
     inside = normal[wide * np.abs(normal).max(axis=1) < SCORES[-1]]
     theta, log_density = stand_in.place(wide * inside)
     log_density += 0.5 * (wide**2 - 1) * np.sum(inside**2, axis=1) - d * np.log(wide)

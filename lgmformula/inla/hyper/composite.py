@@ -102,6 +102,11 @@ def normal_points(count: int, d: int) -> Floats:
     return np.clip(ndtri(qmc.Sobol(d, seed=0).random(count)), SCORES[0], SCORES[-1])
 
 
+def widening(d: int) -> float:
+    """How many times wider than the stand-in's the draws' normal is, which guards the tails."""
+    return float(1 + 0.5 / np.sqrt(d))
+
+
 def weigh(
     target: Target, mode: Mode, stand_in: StandIn, scores: Floats, weights: Floats
 ) -> tuple[Points, Floats]:

@@ -108,6 +108,7 @@ def _automatic(target: Target, mode: Mode, others: list[Mode], brief: bool, room
             found = _guided(target, mode, spare)
         if found is not None:
             return found
+        # That lattice was given up, so another is worth trying only with far more room.
         needed = 2 * most
     if found is None:
         draws = target.seen_effort.importance_points(room)
@@ -191,8 +192,7 @@ def _from_stand_in(target: Target, mode: Mode, draws: int) -> Integration:
 
     d, stand_in = len(mode.theta), composite.scan(log_density, mode, mode.point.log_density[0])
     if draws:
-        # A wider normal guards the tails.
-        wide = 1 + 0.5 / np.sqrt(d)
+        wide = composite.widening(d)
         scores = np.clip(wide * composite.normal_points(draws, d), SCORES[0], SCORES[-1])
         base = softmax(-0.5 * (1 - wide**-2) * np.sum(scores**2, axis=1))
     else:

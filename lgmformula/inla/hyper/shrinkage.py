@@ -67,7 +67,7 @@ class Shrinkage:
         problem = evidence.assembly.problem
         space, fields = problem.space, {field.name: field for field in problem.fields}
         factor = laplace(evidence, mode.point.theta, mode.point.latent, 1e-2).factor
-        is_sd = np.array([space.domains[name] == "sd" for name in space.coordinates])
+        is_sd = np.isin(np.arange(space.dimension), space.sds)
         terms = []
         for block, part in space.blocks_of(space.coordinates):
             field = fields.get(block.owner)

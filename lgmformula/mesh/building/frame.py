@@ -51,7 +51,7 @@ class Frame:
         return points
 
     def triangulate(self, points: Floats) -> Ints:
-        """The scipy.spatial.Delaunay triangles, counter-clockwise."""
+        """The Delaunay triangles, counter-clockwise."""
         return _delaunay(points)
 
     def circumcentres(self, corners: Floats) -> Floats:
@@ -97,7 +97,7 @@ class GlobeFrame(Frame):
 
     def triangulate(self, points: Floats) -> Ints:
         if points[:, 2].min() > -self.radius / 2:
-            # The stereographic map keeps circles, and with them the scipy.spatial.Delaunay triangles.
+            # The stereographic map keeps circles, and with them the Delaunay triangles.
             return _delaunay(points[:, :2] / (1 + points[:, 2:] / self.radius))
         if len(points) < 4:
             return np.empty((0, 3), dtype=np.int64)
